@@ -1,0 +1,1 @@
+"""Sparse-view CT reconstruction with a diffusion prior."""

@@ -1,0 +1,98 @@
+"""A training recipe: every value that decides a run. Progress is counted in images."""
+
+from typing import Any, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from ctrecon.tables import Share, Table
+
+
+class Data(Table):
+    hu_range: tuple[float, float] = (-1000.0, 1000.0)
+    patch: PositiveInt | None = None
+    pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
+    native_share: Share = 0.0
+    body_share: Share = 0.85
+    patient_balance: Share = 0.0
+    mirror: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.hu_range[0] >= self.hu_range[1]:
+            raise ValueError("hu_range must rise")
+        if self.pixel_size_mm and not self.patch:
+            raise ValueError("pixel_size_mm needs patch")
+        return self
+
+
+class Noise(Table):
+    distribution: Literal["log-normal", "log-uniform"] = "log-normal"
+    sigma_min: PositiveFloat = 0.003
+    sigma_max: PositiveFloat = 8.0
+    median: PositiveFloat = 0.15
+    log_deviation: PositiveFloat = 1.3
+    weighting: Literal["edm", "score"] = "edm"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.sigma_min >= self.sigma_max:
+            raise ValueError("sigma_min must be below sigma_max")
+        return self
+
+
+class Optimizer(Table):
+    learning_rate: PositiveFloat = 2e-4
+    betas: tuple[Share, Share] = (0.9, 0.999)
+    muon_learning_rate: NonNegativeFloat = 0.0
+    muon_weight_decay: NonNegativeFloat = 0.0
+    warmup_images: NonNegativeInt = 0
+    decay_share: Share = 0.0
+    clip_norm: PositiveFloat = 1.0
+    ema_decay: Share = 0.999
+
+
+class Machine(Table):
+    """How the work is done. These may change when a run resumes."""
+
+    micro_batch: PositiveInt | None = None
+    precision: Literal["auto", "bf16", "float32"] = "auto"
+    recompute: bool = False
+    compile: bool = False
+    workers: NonNegativeInt = 0
+    checkpoint_minutes: NonNegativeFloat = 10.0
+    log_steps: PositiveInt = 100
+
+
+class Validation(Table):
+    every_images: NonNegativeInt = 0
+    slices: PositiveInt = 4
+    views: PositiveInt = 18
+    size: PositiveInt = 256
+    steps: PositiveInt = 25
+
+
+class Recipe(Table):
+    images: PositiveInt
+    batch: PositiveInt
+    seed: NonNegativeInt = 0
+    network: dict[str, Any] = Field(default_factory=lambda: {"kind": "unet"})
+    data: Data = Data()
+    noise: Noise = Noise()
+    optimizer: Optimizer = Optimizer()
+    machine: Machine = Machine()
+    validation: Validation = Validation()
+
+    def fixed_values(self) -> dict[str, Any]:
+        """The values that a resumed run must share with its checkpoint, by dotted key."""
+        values = self.model_dump(mode="json", exclude={"images", "machine", "validation"})
+        flat = {key: value for key, value in values.items() if not isinstance(value, dict)}
+        for name in values.keys() - flat.keys():
+            flat |= {f"{name}.{key}": value for key, value in values[name].items()}
+        return flat

@@ -1,0 +1,81 @@
+"""Training samples, each a pure function of the recipe's seed and its index in the run.
+
+So the result does not depend on ranks, workers, accumulation or resuming.
+"""
+
+import math
+
+import numpy as np
+from torch.utils.data import Dataset
+
+from ctrecon.errors import InputError
+from ctrecon.io.dataset import Split
+from ctrecon.learning.recipe import Data, Noise
+from ctrecon.resample import resize
+from ctrecon.units import AIR_HU
+
+BODY_THRESHOLD_HU = -900
+BODY_SEARCH_STRIDE = 8
+ORDER_STREAM, SAMPLE_STREAM = 0, 1
+
+Sample = tuple[np.ndarray, np.float32, np.ndarray]
+
+
+class Samples(Dataset[Sample]):
+    """An endless sequence of (clean image, sigma, unit noise)."""
+
+    def __init__(self, split: Split, data: Data, noise: Noise, seed: int) -> None:
+        if data.patch is None and len(np.unique(split.table[["rows", "columns"]])) > 1:
+            raise InputError(
+                f"the slices in {split.path} differ in size; "
+                "set data.patch, or prepare them with one size"
+            )
+        self.split, self.data, self.noise, self.seed = split, data, noise, seed
+        _, patient, counts = np.unique(split.patients, return_inverse=True, return_counts=True)
+        repeats = ((counts.max() / counts[patient]) ** data.patient_balance).round().astype(int)
+        self.pool = np.repeat(np.arange(len(split)), repeats)
+        self._epoch, self._order = -1, self.pool
+
+    def slice_index(self, index: int) -> int:
+        epoch, place = divmod(index, len(self.pool))
+        if epoch != self._epoch:
+            random = np.random.default_rng([self.seed, ORDER_STREAM, epoch])
+            self._epoch, self._order = epoch, random.permutation(self.pool)
+        return int(self._order[place])
+
+    def __getitem__(self, index: int) -> Sample:
+        random = np.random.default_rng([self.seed, SAMPLE_STREAM, index])
+        chosen = self.slice_index(index)
+        hu = self.split.image(chosen)
+        if self.data.patch:
+            hu = self._patch(hu, self.data.patch, self.split.grid(chosen).pixel_size_mm, random)
+        if self.data.mirror and random.random() < 0.5:
+            hu = hu[:, ::-1]
+        low, high = self.data.hu_range
+        clean = (hu[None].astype(np.float32) - low) / (high - low)
+        return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
+
+    def _patch(
+        self, hu: np.ndarray, size: int, native_mm: float, random: np.random.Generator
+    ) -> np.ndarray:
+        side = size
+        if self.data.pixel_size_mm and random.random() >= self.data.native_share:
+            side = max(size, round(size * random.uniform(*self.data.pixel_size_mm) / native_mm))
+        if side > min(hu.shape):
+            margins = [((m := max(0, side - length)) // 2, m - m // 2) for length in hu.shape]
+            hu = np.pad(hu, margins, constant_values=AIR_HU)
+        body = np.argwhere(hu[::BODY_SEARCH_STRIDE, ::BODY_SEARCH_STRIDE] > BODY_THRESHOLD_HU)
+        if len(body) and random.random() < self.data.body_share:
+            centre = body[random.integers(len(body))] * BODY_SEARCH_STRIDE
+            centre = centre + random.integers(BODY_SEARCH_STRIDE, size=2)
+        else:
+            centre = random.integers(hu.shape)
+        top, left = np.clip(centre - side // 2, 0, np.array(hu.shape) - side)
+        return resize(hu[top : top + side, left : left + side], (size, size))
+
+    def _sigma(self, random: np.random.Generator) -> np.float32:
+        limits = math.log(self.noise.sigma_min), math.log(self.noise.sigma_max)
+        if self.noise.distribution == "log-uniform":
+            return np.float32(math.exp(random.uniform(*limits)))
+        drawn = random.normal(math.log(self.noise.median), self.noise.log_deviation)
+        return np.float32(math.exp(np.clip(drawn, *limits)))

@@ -1,0 +1,1 @@
+"""Denoisers: the networks, and the priors that wrap them."""

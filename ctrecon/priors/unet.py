@@ -1,0 +1,101 @@
+"""A small U-Net denoiser that trains on patches and runs on slices of any size."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctrecon.priors.layers import Block, pad_to_multiple
+
+NOISE_FREQUENCIES = 8
+
+
+class Residual(Block):
+    """Two convolutions, with the noise level as a scale and shift between them."""
+
+    def __init__(self, width: int, embedding_width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.modulation = nn.Linear(embedding_width, 2 * width)
+        nn.init.zeros_(self.second.weight)
+
+    def compute(self, x: Tensor, embedding: Tensor) -> Tensor:
+        scale, shift = self.modulation(embedding)[:, :, None, None].chunk(2, dim=1)
+        return x + self.second(functional.silu(torch.addcmul(shift, self.first(x), 1 + scale)))
+
+
+class UNet(nn.Module):
+    """D(x, sigma) with the preconditioning of Karras et al. 2022 (table 1).
+
+    It has no normalisation layer and no attention, so a pixel's value depends on its
+    neighbourhood alone and what is learnt on patches holds on whole slices.
+    """
+
+    def __init__(
+        self,
+        *,
+        channels: int = 1,
+        widths: Sequence[int] = (32, 64, 128),
+        blocks: int = 2,
+        embedding_width: int = 64,
+        data_mean: float = 0.3,
+        data_deviation: float = 0.25,
+    ) -> None:
+        super().__init__()
+        self.data_mean, self.data_deviation = data_mean, data_deviation
+        self.stride = 2 ** len(widths)
+        steps = list(pairwise(widths))
+
+        def level(width: int) -> nn.ModuleList:
+            return nn.ModuleList(Residual(width, embedding_width) for _ in range(blocks))
+
+        self.embed = nn.Sequential(
+            nn.Linear(2 * NOISE_FREQUENCIES, embedding_width),
+            nn.SiLU(),
+            nn.Linear(embedding_width, embedding_width),
+            nn.SiLU(),
+        )
+        self.stem = nn.Conv2d(4 * channels, widths[0], 3, padding=1)
+        self.encoder = nn.ModuleList(level(width) for width in widths[:-1])
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in steps)
+        self.middle = nn.ModuleList([*level(widths[-1]), *level(widths[-1])])
+        self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1) for fine, coarse in steps)
+        self.decoder = nn.ModuleList(level(width) for width in widths[:-1])
+        self.head = nn.Conv2d(widths[0], 4 * channels, 3, padding=1)
+        nn.init.zeros_(self.head.weight)
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma` (batch,)."""
+        rows, columns = x.shape[-2:]
+        noise = sigma[:, None, None, None]
+        total = (noise**2 + self.data_deviation**2).sqrt()
+        centred = x - self.data_mean
+        padded = pad_to_multiple(centred / total, self.stride)
+        detail = self._predict(padded, self._embed(sigma))[..., :rows, :columns].to(x.dtype)
+        ratio = self.data_deviation / total
+        return self.data_mean + ratio**2 * centred + noise * ratio * detail
+
+    def _embed(self, sigma: Tensor) -> Tensor:
+        frequencies = torch.arange(1, NOISE_FREQUENCIES + 1, device=sigma.device) / 4
+        phase = sigma.log()[:, None] * frequencies
+        return self.embed(torch.cat([phase.sin(), phase.cos()], dim=1))
+
+    def _predict(self, x: Tensor, embedding: Tensor) -> Tensor:
+        def run(level: nn.Module, h: Tensor) -> Tensor:
+            for block in level.children():
+                h = block(h, embedding)
+            return h
+
+        h = functional.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last)
+        h = self.stem(h)
+        skips = []
+        for level, down in zip(self.encoder, self.down, strict=True):
+            skips.append(run(level, h))
+            h = down(skips[-1])
+        h = run(self.middle, h)
+        for level, up in zip(reversed(self.decoder), reversed(self.up), strict=True):
+            h = run(level, skips.pop() + functional.pixel_shuffle(up(h), 2))
+        return functional.pixel_shuffle(self.head(h), 2)

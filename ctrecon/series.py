@@ -1,0 +1,124 @@
+"""A stack of CT slices with its place in the patient."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid
+from ctrecon.resample import resize
+from ctrecon.units import AIR_HU, MAX_HU
+
+Vector = tuple[float, float, float]
+Units = Literal["hu", "attenuation"]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Equally shaped float32 planes that are loaded one at a time, so memory stays flat.
+
+    Index it for one plane; `numpy.asarray` loads them all.
+    """
+
+    shape: tuple[int, int, int]
+    load: Callable[[int], np.ndarray]
+
+    @staticmethod
+    def of(array: np.ndarray) -> "Stack":
+        planes = array[None] if array.ndim == 2 else array
+        if planes.ndim != 3:
+            raise InputError(f"expected an array of 2 or 3 dimensions, not of shape {array.shape}")
+        return Stack((planes.shape[0], planes.shape[1], planes.shape[2]), planes.__getitem__)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return np.asarray(self.load(range(len(self))[index]), dtype=np.float32)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[index] for index in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.stack(list(self), dtype=dtype)
+
+    def select(self, indices: Sequence[int]) -> "Stack":
+        return Stack((len(indices), *self.shape[1:]), lambda index: self[indices[index]])
+
+    def map(
+        self, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int] | None = None
+    ) -> "Stack":
+        """Apply `function`, whose result has `shape`, to each plane as it is loaded."""
+        return Stack((len(self), *(shape or self.shape[1:])), lambda index: function(self[index]))
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Where one slice lies, in DICOM's patient coordinates (LPS).
+
+    It holds the slice's centre rather than its first pixel, so resizing does not change it.
+    `row_direction` points along a row, towards later columns, as in ImageOrientationPatient.
+    """
+
+    center_mm: Vector
+    row_direction: Vector = (1.0, 0.0, 0.0)
+    column_direction: Vector = (0.0, 1.0, 0.0)
+    thickness_mm: float | None = None
+    source_uid: str | None = None
+    source_class_uid: str | None = None
+
+    @property
+    def normal(self) -> np.ndarray:
+        return np.cross(self.row_direction, self.column_direction)
+
+    @property
+    def height_mm(self) -> float:
+        """The position along the slice normal."""
+        return float(self.normal @ self.center_mm)
+
+    def first_pixel_mm(self, grid: ImageGrid) -> np.ndarray:
+        """The centre of the top left pixel: DICOM's ImagePositionPatient."""
+        across = (grid.columns - 1) * grid.column_spacing_mm * np.array(self.row_direction)
+        down = (grid.rows - 1) * grid.row_spacing_mm * np.array(self.column_direction)
+        return np.array(self.center_mm) - (across + down) / 2
+
+
+def axial_planes(count: int, spacing_mm: float) -> tuple[Plane, ...]:
+    """Evenly spaced planes for data that do not say where they lie."""
+    return tuple(Plane((0.0, 0.0, index * spacing_mm)) for index in range(count))
+
+
+@dataclass(frozen=True)
+class Series:
+    """Slices of shape (rows, columns), in HU or, if `units` says so, in attenuation per mm.
+
+    `header` holds the patient, study and frame of reference that a derived DICOM series
+    keeps, in DICOM's JSON model. It is empty when the source was not DICOM.
+    """
+
+    images: Stack
+    grid: ImageGrid
+    planes: tuple[Plane, ...]
+    header: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    units: Units = "hu"
+
+    def __post_init__(self) -> None:
+        expected = (len(self.planes), *self.grid.shape)
+        if self.images.shape != expected:
+            raise InputError(f"images of shape {self.images.shape} do not fit {expected}")
+
+    def __len__(self) -> int:
+        return len(self.planes)
+
+    def select(self, indices: Sequence[int]) -> "Series":
+        planes = tuple(self.planes[index] for index in indices)
+        return replace(self, images=self.images.select(indices), planes=planes)
+
+    def reference(self, grid: ImageGrid | None = None) -> "Series":
+        """What a perfect reconstruction on `grid` would be: clipped, then area-averaged."""
+        target = grid or self.grid
+        limits = (AIR_HU, MAX_HU) if self.units == "hu" else (-np.inf, np.inf)
+        images = self.images.map(lambda hu: resize(hu.clip(*limits), target.shape), target.shape)
+        return replace(self, images=images, grid=target)
