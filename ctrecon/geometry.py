@@ -5,6 +5,7 @@ At angle a the detector runs along (cos a, sin a) and rays travel along (-sin a,
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from ctrecon.limits import MAX_DETECTORS, MAX_MATRIX, MAX_VIEWS, check_count
 
 SMALLEST_LENGTH_MM = 1e-7
 LARGEST_LENGTH_MM = 1e7
+# No scan covers so few degrees: such angles are radians.
+LARGEST_RADIANS = 6.3
 
 
 def _check_length(value_mm: float, what: str) -> None:
@@ -92,13 +95,13 @@ class FanBeam:
 class ScanGeometry:
     """The rays of one sinogram: parallel beam unless `fan` is given.
 
-    The axis of rotation projects onto detector (detectors - 1) / 2 + center_offset.
+    The axis of rotation projects `center_offset_mm` past the middle of the detector row.
     """
 
     angles_rad: tuple[float, ...]
     detectors: int
     detector_spacing_mm: float
-    center_offset: float = 0.0
+    center_offset_mm: float = 0.0
     fan: FanBeam | None = None
 
     def __post_init__(self) -> None:
@@ -108,10 +111,15 @@ class ScanGeometry:
         _check_length(self.detector_spacing_mm, "detector spacing")
         if not all(map(math.isfinite, self.angles_rad)):
             raise InputError("every angle must be a finite number")
-        if not abs(self.center_offset) <= self.detectors / 2:
+        if (largest := max(map(abs, self.angles_rad))) > 2 * math.tau:
             raise InputError(
-                f"a centre offset of {self.center_offset} puts the axis off the {self.detectors} "
-                "detectors; give it in detectors from the middle one"
+                f"angles_rad reaches {largest:g}, so it probably holds degrees; convert them, "
+                "or reduce true radians modulo 2 pi"
+            )
+        if not abs(self.center_offset_mm) <= self.detectors * self.detector_spacing_mm / 2:
+            raise InputError(
+                f"a centre offset of {self.center_offset_mm:g} mm puts the axis off the detector; "
+                "give it in millimetres from the detector's middle"
             )
         if self.fan and np.abs(self.fan_angles_rad()).max() >= math.pi / 2:
             raise InputError("the fan opens past 180 degrees; check the spacing and distances")
@@ -131,8 +139,8 @@ class ScanGeometry:
 
     def detector_positions_mm(self) -> np.ndarray:
         """Each detector's centre, along the detector from where the axis projects."""
-        axis = (self.detectors - 1) / 2 + self.center_offset
-        return (np.arange(self.detectors) - axis) * self.detector_spacing_mm
+        from_middle = np.arange(self.detectors) - (self.detectors - 1) / 2
+        return from_middle * self.detector_spacing_mm - self.center_offset_mm
 
     def fan_angles_rad(self) -> np.ndarray:
         """Each ray's angle from the central ray."""
@@ -152,7 +160,7 @@ class ScanGeometry:
         normal = np.array(self.angles_rad)[:, None] - fan_angles
         return normal, np.broadcast_to(distance, normal.shape).copy()
 
-    def with_views(self, indices: np.ndarray) -> "ScanGeometry":
+    def with_views(self, indices: Sequence[int]) -> "ScanGeometry":
         return replace(self, angles_rad=tuple(self.angles_rad[index] for index in indices))
 
 
@@ -161,7 +169,19 @@ def even_angles_rad(views: int, arc_deg: float = 180.0) -> tuple[float, ...]:
     check_count(views, MAX_VIEWS, "views")
     if not 0 < abs(arc_deg) <= 360:
         raise InputError(f"the arc must be more than 0 and at most 360 degrees, not {arc_deg}")
+    if abs(arc_deg) <= LARGEST_RADIANS:
+        raise InputError(f"an arc of {arc_deg:g} degrees is probably in radians; give degrees")
     return tuple(math.radians(arc_deg) * view / views for view in range(views))
+
+
+def angles_from_degrees(angles_deg: Sequence[float]) -> tuple[float, ...]:
+    check_count(len(angles_deg), MAX_VIEWS, "angles")
+    if len(angles_deg) > 2 and max(map(abs, angles_deg)) <= LARGEST_RADIANS:
+        raise InputError(
+            f"the angles run from {min(angles_deg):g} to {max(angles_deg):g}, so they are "
+            "probably radians; give degrees"
+        )
+    return tuple(np.radians(np.fmod(angles_deg, 720)))
 
 
 def covering_geometry(
