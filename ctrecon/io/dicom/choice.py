@@ -1,0 +1,65 @@
+"""Choosing one of the series under a path, and saying what was passed over."""
+
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.io.dicom.found import FoundSeries, Survey, count_reasons
+from ctrecon.io.dicom.survey import UNUSABLE, find_series
+from ctrecon.notes import notes
+from ctrecon.series import Series
+
+MOST_ROWS = 40
+
+
+def read_dicom(path: Path, number: int | None) -> Series:
+    survey = find_series(path)
+    found = _choose(survey, number, path)
+    series = found.load()
+    if survey.skipped:
+        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
+    for warning in found.warnings:
+        notes.warning("Series %d: %s", found.number, warning)
+    return series
+
+
+def _choose(survey: Survey, number: int | None, path: Path) -> FoundSeries:
+    count = len(survey.series)
+    if not count:
+        raise InputError(f"{path} holds no CT series; {_contents(survey)}")
+    if number is None and count == 1:
+        return survey.series[0]
+    if number is not None and 1 <= number <= count:
+        return survey.series[number - 1]
+    missing = "" if number is None else f", and none is number {number}"
+    raise InputError(
+        f"{path} holds {count} series{missing}; pick one with --series\n{_table(survey.series)}"
+    )
+
+
+def _contents(survey: Survey) -> str:
+    for name, reason in survey.skipped:
+        if reason.startswith(UNUSABLE):
+            return f"{name} is {reason}; export it again"
+    found = count_reasons(survey.skipped) or "no files"
+    return f"found {found}; give DICOM CT slices, or a NIfTI, .npy or .h5 volume"
+
+
+def _table(series: list[FoundSeries]) -> str:
+    rows = [("--series", "patient", "slices", "matrix", "pixel mm", "kernel", "description")]
+    rows += [
+        (
+            str(found.number),
+            str(found.patient),
+            str(found.slices),
+            f"{found.grid.rows}x{found.grid.columns}",
+            f"{found.grid.pixel_size_mm:.3g}",
+            found.kernel,
+            found.description,
+        )
+        for found in series[:MOST_ROWS]
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if len(series) > MOST_ROWS:
+        lines.append("... `ctrecon inspect` lists them all")
+    return "\n".join(lines)

@@ -1,0 +1,149 @@
+"""Sorting the slices of one series UID into stacks: one grid, one direction, one acquisition."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from typing import TypeVar
+
+import numpy as np
+
+from ctrecon.io.dicom.pixels import PixelReader
+from ctrecon.io.dicom.slices import DIRECTION_TOLERANCE, Slice
+
+SAME_POSITION_MM = 0.01
+SPACING_TOLERANCE = 1e-4
+MOST_LOCALISERS = 2
+LOCALISER_COSINE = 0.9
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+
+
+def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)
+
+
+def sort_into_stacks(slices: list[Slice]) -> tuple[list[list[Slice]], list[tuple[Slice, str]]]:
+    """The stacks, each in order along its normal, and the slices left out with the reason."""
+    stacks, left_out = [], []
+    groups = []
+    for group in _by_geometry(slices):
+        originals, copies = _without_copies(group)
+        groups.append(originals)
+        left_out += [(copy, "copy of another file") for copy in copies]
+    largest = max(groups, key=len)
+    for group in groups:
+        cosine = abs(group[0].plane.normal @ largest[0].plane.normal)
+        few = len(group) <= MOST_LOCALISERS and len(group) < len(largest)
+        if few and cosine < LOCALISER_COSINE:
+            left_out += [(piece, "localiser") for piece in group]
+        else:
+            stacks += [_by_height(sweep) for run in _acquisitions(group) for sweep in _sweeps(run)]
+    return stacks, left_out
+
+
+def _by_geometry(slices: list[Slice]) -> list[list[Slice]]:
+    groups: list[list[Slice]] = []
+    for piece in slices:
+        group = next((group for group in groups if _alike(group[0], piece)), None)
+        if group is None:
+            groups.append([piece])
+        else:
+            group.append(piece)
+    return groups
+
+
+def _alike(a: Slice, b: Slice) -> bool:
+    directions = [(*piece.plane.row_direction, *piece.plane.column_direction) for piece in (a, b)]
+    extents = zip(a.grid.extent_mm, b.grid.extent_mm, strict=True)
+    return (
+        a.grid.shape == b.grid.shape
+        and all(abs(x - y) <= SPACING_TOLERANCE * x for x, y in extents)
+        and all(abs(x - y) <= DIRECTION_TOLERANCE for x, y in zip(*directions, strict=True))
+    )
+
+
+def _by_height(slices: Iterable[Slice]) -> list[Slice]:
+    pieces = list(slices)
+    normal = pieces[0].plane.normal
+    return sorted(pieces, key=lambda piece: normal @ piece.plane.center_mm)
+
+
+def _by_position(slices: list[Slice]) -> list[list[Slice]]:
+    """The slices at each position, in order along the normal."""
+    ordered = _by_height(slices)
+    normal = slices[0].plane.normal
+    steps = np.diff([normal @ piece.plane.center_mm for piece in ordered], prepend=-np.inf)
+    positions: list[list[Slice]] = []
+    for piece, step in zip(ordered, steps, strict=True):
+        if step > SAME_POSITION_MM:
+            positions.append([])
+        positions[-1].append(piece)
+    return positions
+
+
+def _without_copies(slices: list[Slice]) -> tuple[list[Slice], list[Slice]]:
+    originals, copies, reader = [], [], PixelReader()
+    for position in _by_position(slices):
+        kept: list[Slice] = []
+        for piece in position:
+            (copies if any(_is_copy(piece, other, reader) for other in kept) else kept).append(
+                piece
+            )
+        originals += kept
+    return originals, copies
+
+
+def _is_copy(a: Slice, b: Slice, reader: PixelReader) -> bool:
+    """UIDs cannot tell: anonymisers give copies new ones, and different slices the same one."""
+    if (a.phase, a.moment, a.frame) != (b.phase, b.moment, b.frame):
+        return False
+    with suppress(Exception):  # damage is reported when the series is loaded
+        if reader.stored_bytes(a) == reader.stored_bytes(b):
+            return True
+    return a.plane.source_uid == b.plane.source_uid and a.encoding.syntax != b.encoding.syntax
+
+
+def _acquisitions(slices: list[Slice]) -> list[list[Slice]]:
+    """Split where acquisitions cover the same ground. An axial scan numbers each rotation."""
+    normal = slices[0].plane.normal
+    runs: list[list[Slice]] = []
+    spans: list[tuple[float, float]] = []
+    for _, phase in sorted(grouped(slices, lambda piece: piece.phase).items()):
+        heights = [normal @ piece.plane.center_mm for piece in phase]
+        low, high = min(heights) - SAME_POSITION_MM, max(heights) + SAME_POSITION_MM
+        if not runs or any(low < end and start < high for start, end in spans):
+            runs.append([])
+            spans.clear()
+        runs[-1] += phase
+        spans.append((low, high))
+    return runs
+
+
+def _sweeps(slices: list[Slice]) -> list[list[Slice]]:
+    """Split phases that no tag tells apart by the order in which their slices were made."""
+
+    def made(piece: Slice) -> tuple[tuple[str, float], int]:
+        return piece.moment, piece.frame
+
+    positions = _by_position(slices)
+    if len({len(position) for position in positions}) == 1:
+        visits = (sorted(position, key=made) for position in positions)
+        return [list(sweep) for sweep in zip(*visits, strict=True)]
+    visits_in_order = sorted(
+        ((piece, index) for index, position in enumerate(positions) for piece in position),
+        key=lambda visit: made(visit[0]),
+    )
+    sweeps: list[list[Slice]] = []
+    path: list[int] = []
+    for piece, index in visits_in_order:
+        turned = len(path) > 1 and (index > path[-1]) != (path[1] > path[0])
+        if not path or index == path[-1] or turned:
+            sweeps.append([])
+            path.clear()
+        sweeps[-1].append(piece)
+        path.append(index)
+    return sweeps
