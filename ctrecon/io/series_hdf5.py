@@ -17,10 +17,11 @@ from pydicom import Dataset
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dicom.parsing import quietly
-from ctrecon.io.hdf5 import open_hdf5
+from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
+from ctrecon.io.hdf5_heap import check_text_heap
 from ctrecon.io.raw_volume import check_volume
 from ctrecon.io.versions import check_stamp, reading, stamp
-from ctrecon.limits import MAX_MATRIX, MAX_SLICES, check_count
+from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.series import Plane, Series, Stack, Units
 
 Placement = tuple[ImageGrid, tuple[Plane, ...], dict[str, Any], Units]
@@ -78,18 +79,16 @@ def write_series_hdf5(
 
 def read_series_hdf5(path: Path) -> Series:
     with open_hdf5(path, WHAT) as file:
+        check_text_heap(path)
         check_stamp(file.attrs, "series", path)
         grid, planes, header, units = read_placement(file)
         stored = file["images"]
         shape = stored.shape
         check_volume(shape, stored.dtype, path)
-        check_count(int(np.prod(stored.chunks or 1)), MAX_MATRIX**2, f"pixels a chunk in {path}")
+        check_numbers(stored, path)
 
     def load(index: int) -> np.ndarray:
         with open_hdf5(path, WHAT) as file:
-            images = file["images"]
-            if images.chunks:  # HDF5 would read a lost chunk as zeros, which is water
-                images.id.read_direct_chunk((index - index % images.chunks[0], 0, 0))
-            return images[index]
+            return read_plane(file["images"], index)
 
     return Series(Stack(shape, load), grid, planes, header, units)

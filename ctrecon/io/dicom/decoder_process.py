@@ -5,6 +5,7 @@ import pickle
 import sys
 import tempfile
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def serve() -> None:
     with os.fdopen(os.dup(1), "wb") as replies, tempfile.TemporaryFile(buffering=0) as printed:
         os.dup2(printed.fileno(), 1)
         os.dup2(printed.fileno(), 2)
-        while sys.stdin.buffer.peek(1):
+        while True:
             request = pickle.load(sys.stdin.buffer)
             try:
                 image = decode(*request)
@@ -45,4 +46,5 @@ def serve() -> None:
 
 
 if __name__ == "__main__":
-    serve()
+    with suppress(EOFError):  # the parent has gone
+        serve()

@@ -51,7 +51,10 @@ def _claimed_shape(frame: bytes, syntax: uid.UID) -> tuple[int, ...]:
     start = 2
     while (marker := frame[start + 1]) not in JPEG_FRAME_MARKERS:
         start += 1 if marker == 0xFF else 2 + struct.unpack_from(">H", frame, start + 2)[0]
-    return struct.unpack_from(">2H", frame, start + 5)
+    precision, rows, columns = struct.unpack_from(">B2H", frame, start + 4)
+    if precision < 2:  # GDCM would return a wrong image
+        raise Damaged("its compressed pixels have no valid bit depth")
+    return rows, columns
 
 
 def _ask_child(request: object) -> np.ndarray | None:

@@ -32,6 +32,9 @@ class Entry:
     def zipped(self) -> bool:
         return isinstance(self.root, zipfile.ZipFile)
 
+    def is_folder(self) -> bool:
+        return isinstance(self.root, Path) and (self.root / self.name).is_dir()
+
     def size(self) -> int:
         if isinstance(self.root, Path):
             return (self.root / self.name).stat().st_size
@@ -58,11 +61,10 @@ def list_entries(path: Path) -> list[Entry]:
 
 
 def _walk(root: Path) -> Iterator[Entry]:
-    def refuse(error: OSError) -> None:
-        raise InputError(f"cannot list {error.filename} ({error.strerror}); check its permissions")
-
+    """The files, and the folders that cannot be listed, such as a drive's lost+found."""
     visited = set()
-    for name, folders, files in os.walk(root, onerror=refuse, followlinks=True):
+    refusals: list[OSError] = []
+    for name, folders, files in os.walk(root, onerror=refusals.append, followlinks=True):
         folder = Path(name)
         if folder.resolve() in visited:  # links may form a loop
             folders.clear()
@@ -71,6 +73,8 @@ def _walk(root: Path) -> Iterator[Entry]:
         folders.sort()
         for file in files:
             yield Entry(root, (folder / file).relative_to(root).as_posix())
+    for refusal in refusals:
+        yield Entry(root, Path(refusal.filename).relative_to(root).as_posix())
 
 
 def _is_zip(path: Path) -> bool:

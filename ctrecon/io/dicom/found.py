@@ -52,7 +52,7 @@ class FoundSeries:
 
     @property
     def kernel(self) -> str:
-        return self.pieces[0].origin.kernel
+        return self.pieces[0].kernel
 
     @property
     def warnings(self) -> list[str]:

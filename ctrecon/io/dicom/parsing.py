@@ -50,6 +50,8 @@ def quietly() -> Iterator[None]:
 
 def parse(entry: Entry) -> Parsed:
     """Read the header, and check that the pixels are all there without reading them."""
+    if entry.is_folder():
+        raise Unwanted("a folder that cannot be listed; check its permissions")
     if not entry.size():
         raise Unwanted("empty file")
     parsed = Parsed()

@@ -61,7 +61,7 @@ def _close_all(files: dict[Entry, IO[bytes]]) -> None:
 def _read_frame(body: IO[bytes], piece: Slice) -> bytes:
     if piece.encoding.syntax.is_encapsulated:
         body.seek(piece.pixels.start)
-        return encaps.get_frame(body, piece.frame, number_of_frames=piece.encoding.frames)  # type: ignore[arg-type]
+        return encaps.get_frame(body, piece.frame, number_of_frames=piece.encoding.frames)
     body.seek(piece.pixels.start + piece.frame * frame_bytes(piece))
     return body.read(frame_bytes(piece))
 

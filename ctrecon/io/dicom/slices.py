@@ -44,7 +44,6 @@ class Origin:
     study_uid: str
     series_uid: str
     frame_of_reference_uid: str
-    kernel: str
     units: Units
 
 
@@ -74,6 +73,7 @@ class Slice:
     moment: tuple[str, float]  # sorts slices into the order in which they were made
     series_number: float
     description: str
+    kernel: str
     lossy: bool
     unspecified_units: bool
 
@@ -186,7 +186,6 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         tags.text("StudyInstanceUID"),
         tags.text("SeriesInstanceUID"),
         tags.text("FrameOfReferenceUID"),
-        _showable(tags, "ConvolutionKernel"),
         "attenuation" if encoding.ours and ATTENUATION in kind else "hu",
     )
     phase = (
@@ -214,6 +213,7 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         moment=(time, tags.number("InstanceNumber", 0)),
         series_number=tags.number("SeriesNumber", 0),
         description=_shared(_showable(tags, "SeriesDescription")),
+        kernel=_shared(_showable(tags, "ConvolutionKernel")),
         lossy=tags.text("LossyImageCompression") == "01" or encoding.syntax in LOSSY_SYNTAXES,
         unspecified_units=origin.units == "hu" and rescale_type[:1] not in ("", "H"),
     )

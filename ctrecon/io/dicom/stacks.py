@@ -1,4 +1,4 @@
-"""Sorting the slices of one series UID into stacks: one grid, one direction, one acquisition."""
+"""Sorting the slices of one series UID into stacks: one geometry, kernel and acquisition."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
@@ -14,6 +14,7 @@ SAME_POSITION_MM = 0.01
 SPACING_TOLERANCE = 1e-4
 MOST_LOCALISERS = 2
 LOCALISER_COSINE = 0.9
+FEWEST_INTERLEAVED = 5
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -60,7 +61,7 @@ def _alike(a: Slice, b: Slice) -> bool:
     directions = [(*piece.plane.row_direction, *piece.plane.column_direction) for piece in (a, b)]
     extents = zip(a.grid.extent_mm, b.grid.extent_mm, strict=True)
     return (
-        a.grid.shape == b.grid.shape
+        (a.grid.shape, a.kernel) == (b.grid.shape, b.kernel)
         and all(abs(x - y) <= SPACING_TOLERANCE * x for x, y in extents)
         and all(abs(x - y) <= DIRECTION_TOLERANCE for x, y in zip(*directions, strict=True))
     )
@@ -86,13 +87,14 @@ def _by_position(slices: list[Slice]) -> list[list[Slice]]:
 
 
 def _without_copies(slices: list[Slice]) -> tuple[list[Slice], list[Slice]]:
-    originals, copies, reader = [], [], PixelReader()
+    originals: list[Slice] = []
+    copies: list[Slice] = []
+    reader = PixelReader()
     for position in _by_position(slices):
         kept: list[Slice] = []
         for piece in position:
-            (copies if any(_is_copy(piece, other, reader) for other in kept) else kept).append(
-                piece
-            )
+            copied = any(_is_copy(piece, other, reader) for other in kept)
+            (copies if copied else kept).append(piece)
         originals += kept
     return originals, copies
 
@@ -125,25 +127,31 @@ def _acquisitions(slices: list[Slice]) -> list[list[Slice]]:
 
 def _sweeps(slices: list[Slice]) -> list[list[Slice]]:
     """Split phases that no tag tells apart by the order in which their slices were made."""
-
-    def made(piece: Slice) -> tuple[tuple[str, float], int]:
-        return piece.moment, piece.frame
-
-    positions = _by_position(slices)
-    if len({len(position) for position in positions}) == 1:
-        visits = (sorted(position, key=made) for position in positions)
-        return [list(sweep) for sweep in zip(*visits, strict=True)]
-    visits_in_order = sorted(
-        ((piece, index) for index, position in enumerate(positions) for piece in position),
-        key=lambda visit: made(visit[0]),
+    positions = [sorted(position, key=_made) for position in _by_position(slices)]
+    counts = {len(position) for position in positions}
+    paths = _paths(positions)
+    # Where no position repeats, only long passes between each other's slices prove two phases.
+    interleaved = all(
+        len(path) >= FEWEST_INTERLEAVED and max(path) - min(path) >= len(path) for path in paths
     )
-    sweeps: list[list[Slice]] = []
-    path: list[int] = []
-    for piece, index in visits_in_order:
-        turned = len(path) > 1 and (index > path[-1]) != (path[1] > path[0])
-        if not path or index == path[-1] or turned:
-            sweeps.append([])
-            path.clear()
-        sweeps[-1].append(piece)
-        path.append(index)
-    return sweeps
+    if len(counts) > 1 or (counts == {1} and interleaved):
+        return [list(path.values()) for path in paths]
+    return [list(sweep) for sweep in zip(*positions, strict=True)]
+
+
+def _made(piece: Slice) -> tuple[tuple[str, float], int]:
+    return piece.moment, piece.frame
+
+
+def _paths(positions: list[list[Slice]]) -> list[dict[int, Slice]]:
+    """The slices by position's index, with a new path wherever the table stops or turns back."""
+    visits = [(index, piece) for index, position in enumerate(positions) for piece in position]
+    paths: list[dict[int, Slice]] = []
+    first = last = 0
+    for index, piece in sorted(visits, key=lambda visit: _made(visit[1])):
+        if not paths or index == last or (index - last) * (last - first) < 0:
+            paths.append({})
+            first = index
+        paths[-1][index] = piece
+        last = index
+    return paths

@@ -95,35 +95,29 @@ def _common(series: Series, derivation: str, description: str, marks: list[str])
         dataset.setdefault(keyword, uid.generate_uid(prefix=None))
     if "research" not in description.lower():
         description = f"Research: {description}"
-    dataset.update(
-        {
-            "SpecificCharacterSet": "ISO_IR 192",
-            "SOPClassUID": uid.CTImageStorage,
-            "Modality": "CT",
-            "ImageType": ["DERIVED", "SECONDARY", "AXIAL", *marks],
-            "Manufacturer": MANUFACTURER,
-            "SoftwareVersions": VERSION,
-            "SeriesInstanceUID": uid.generate_uid(prefix=None),
-            "SeriesNumber": SERIES_NUMBER + (DEVIATION in marks),
-            "SeriesDescription": _line(description, 64),
-            "DerivationDescription": _line(derivation, 1024),
-            "SamplesPerPixel": 1,
-            "PhotometricInterpretation": "MONOCHROME2",
-            "Rows": series.grid.rows,
-            "Columns": series.grid.columns,
-            "PixelSpacing": _decimals([series.grid.row_spacing_mm, series.grid.column_spacing_mm]),
-            "BitsAllocated": 16,
-            "BitsStored": 16,
-            "HighBit": 15,
-            "PixelRepresentation": 1,
-        }
-    )
+    dataset.SpecificCharacterSet = "ISO_IR 192"
+    dataset.SOPClassUID = uid.CTImageStorage
+    dataset.Modality = "CT"
+    dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL", *marks]
+    dataset.Manufacturer = MANUFACTURER
+    dataset.SoftwareVersions = VERSION
+    dataset.SeriesInstanceUID = uid.generate_uid(prefix=None)
+    dataset.SeriesNumber = SERIES_NUMBER + (DEVIATION in marks)
+    dataset.SeriesDescription = _line(description, 64)
+    dataset.DerivationDescription = _line(derivation, 1024)
+    dataset.SamplesPerPixel = 1
+    dataset.PhotometricInterpretation = "MONOCHROME2"
+    dataset.Rows = series.grid.rows
+    dataset.Columns = series.grid.columns
+    dataset.PixelSpacing = _decimals([series.grid.row_spacing_mm, series.grid.column_spacing_mm])
+    dataset.BitsAllocated = 16
+    dataset.BitsStored = 16
+    dataset.HighBit = 15
+    dataset.PixelRepresentation = 1
     if dataset.get("PatientIdentityRemoved") == "YES":
         dataset.setdefault("DeidentificationMethod", "As in the source images")
     else:
         dataset.SeriesDate, dataset.SeriesTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
-    if dataset.KVP is not None:
-        dataset.KVP = _decimals([dataset.KVP])
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     dataset.file_meta.ImplementationClassUID = uid.UID(IMPLEMENTATION_UID)
@@ -167,7 +161,8 @@ def _set_pixels(dataset: Dataset, image: np.ndarray, *, ct_numbers: bool) -> Non
 
 def _item(**attributes: Any) -> Dataset:
     item = Dataset()
-    item.update(attributes)
+    for keyword, value in attributes.items():
+        setattr(item, keyword, value)
     return item
 
 

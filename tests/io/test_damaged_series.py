@@ -1,0 +1,140 @@
+"""Damaged files are read or give our own error: never another exception, a crash or a hang."""
+
+import shutil
+
+import numpy as np
+import pydicom
+import pytest
+from numpy.testing import assert_array_equal
+from pydicom import encaps, uid
+
+from ctrecon.errors import InputError
+from ctrecon.io.dicom import decompression
+from ctrecon.io.series_files import read_series, write_series
+from tests.dicom_builders import base_hu, convert, ct_slice, enhanced_ct, save, write_base
+
+HU = base_hu(2, (32, 32))
+
+
+def damaged_versions(whole, count, span=None):
+    random = np.random.default_rng(0)
+    for trial in range(count):
+        start = int(random.integers(span or len(whole)))
+        if trial % 4 == 0:
+            yield whole[:start]
+        else:
+            noise = random.bytes(int(random.integers(1, 5)))
+            yield whole[:start] + noise + whole[start + len(noise) :]
+
+
+def outcomes(file, count, span=None, source=None):
+    """The pixels of each damaged version that is read. Some must be refused."""
+    read = []
+    for content in damaged_versions(file.read_bytes(), count, span):
+        file.write_bytes(content)
+        try:
+            series = read_series(source or file, pixel_size_mm=1)
+            read.append(np.asarray(series.images))
+        except InputError:
+            continue
+        write_series(series, file.parents[1] / "out", derivation="", description="")
+    assert len(read) < count
+    return read
+
+
+def test_a_damaged_slice_never_shortens_its_series(tmp_path):
+    write_base(tmp_path / "in", HU)
+    file = tmp_path / "in" / "0.dcm"
+    for hu in outcomes(file, 120, span=1200, source=file.parent):
+        assert hu.shape == HU.shape
+
+
+def test_damaged_multi_frame_files(tmp_path):
+    folder = save([enhanced_ct(HU, [1, 0])], tmp_path / "in")
+    outcomes(folder / "0.dcm", 60, span=1300)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.nii"])
+def test_damaged_volume_headers(tmp_path, name):
+    write_base(tmp_path / "in", HU)
+    file = tmp_path / "in" / name
+    write_series(read_series(tmp_path / "in"), file, derivation="", description="")
+    outcomes(file, 80, span=128 if name == "a.npy" else 352)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.h5", "a.zip"])
+def test_formats_with_checksums_never_give_wrong_pixels(tmp_path, name):
+    save([enhanced_ct(HU, [1, 0])], tmp_path / "source")
+    file = tmp_path / "in" / name
+    if name == "a.zip":
+        shutil.make_archive(file.with_suffix(""), "zip", tmp_path / "source")
+    else:
+        write_series(read_series(tmp_path / "source"), file, derivation="", description="")
+    for hu in outcomes(file, 60):
+        assert_array_equal(hu, HU)
+
+
+def test_a_damaged_text_heap_does_not_hang_hdf5(tmp_path):
+    write_base(tmp_path / "in", HU)
+    file = tmp_path / "a.h5"
+    write_series(read_series(tmp_path / "in"), file, derivation="", description="")
+    whole = file.read_bytes()
+    start = whole.index(b"GCOL") + 16
+    file.write_bytes(whole[:start] + bytes(16) + whole[start + 16 :])
+    with pytest.raises(InputError, match="damaged"):
+        read_series(file)
+
+
+def compressed(folder, codec):
+    dataset = ct_slice(HU[0])
+    if codec == "jpeg 2000":
+        dataset.compress(uid.JPEG2000Lossless)
+    save([dataset], folder)
+    if codec != "jpeg 2000":
+        convert(folder, codec)
+    return folder / "0.dcm"
+
+
+def change_stream(file, change):
+    dataset = pydicom.dcmread(file)
+    dataset.PixelData = encaps.encapsulate([change(encaps.get_frame(dataset.PixelData, 0))])
+    dataset.save_as(file)
+
+
+@pytest.mark.parametrize("codec", ["dcmcjpeg", "dcmcjpls", "dcmcrle", "jpeg 2000"])
+def test_half_a_compressed_stream_is_refused(tmp_path, codec):
+    file = compressed(tmp_path, codec)
+    change_stream(file, lambda stream: stream[: len(stream) // 2] + b"\xff\xd9")
+    with pytest.raises(InputError, match=r"0\.dcm"):
+        read_series(file).images[0]
+
+
+@pytest.mark.parametrize("codec", ["dcmcjpeg", "dcmcjpls", "jpeg 2000"])
+def test_a_stream_of_another_size_than_its_header_is_refused(tmp_path, codec):
+    dataset = pydicom.dcmread(compressed(tmp_path, codec))
+    dataset.Rows, dataset.Columns = 16, 64
+    with pytest.raises(InputError, match="not of the size"):
+        read_series(save([dataset], tmp_path)).images[0]
+
+
+@pytest.mark.parametrize("precision", [0, 40])
+def test_a_stream_that_misleads_or_crashes_gdcm_is_refused(tmp_path, precision):
+    def with_precision(stream):
+        start = stream.index(b"\xff\xc3") + 4
+        return stream[:start] + bytes([precision]) + stream[start + 1 :]
+
+    file = compressed(tmp_path / "bad", "dcmcjpeg")
+    change_stream(file, with_precision)
+    with pytest.raises(InputError, match=r"0\.dcm"):
+        read_series(file).images[0]
+    assert_array_equal(read_series(compressed(tmp_path / "good", "dcmcjpeg")).images, HU[:1])
+
+
+def test_a_decoder_that_hangs_is_given_up(tmp_path, monkeypatch):
+    file = compressed(tmp_path / "in", "dcmcrle")
+    (tmp_path / "hang.py").write_text("import time; time.sleep(60)")
+    decompression._stop_idle()
+    monkeypatch.setattr(decompression, "SCRIPT", tmp_path / "hang.py")
+    monkeypatch.setattr(decompression, "TIMEOUT_S", 0.1)
+    with pytest.raises(InputError, match="cannot be decoded"):
+        read_series(file).images[0]

@@ -1,0 +1,192 @@
+import itertools
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid
+from ctrecon.io.series_files import check_writable, read_series, write_series
+from ctrecon.io.series_hdf5 import read_placement, write_placement
+from ctrecon.series import Plane, Series, Stack, axial_planes
+from tests.dicom_builders import base_hu, read_with_itk, voxel_places, write_base
+
+HU = base_hu(4, (6, 9))
+GRID = ImageGrid(6, 9, 0.5, 0.8)
+AXIAL = Series(Stack.of(HU), GRID, axial_planes(4, 2.5))
+NAMES = ["folder", "a.npy", "a.nii", "a.nii.gz", "a.h5"]
+
+
+def write(series, path):
+    write_series(series, path, derivation="test", description="test")
+    return path
+
+
+def random_series(seed):
+    random = np.random.default_rng(seed)
+    slices, rows, columns = random.integers(1, 7, 3).tolist()
+    across, down, normal = Rotation.from_rotvec(random.normal(0, 2, 3)).as_matrix()
+    start, step = random.uniform(-500, 500, 3), random.uniform(0.3, 5) * normal
+    planes = (Plane(tuple(start + i * step), tuple(across), tuple(down)) for i in range(slices))
+    hu = random.uniform(-3000, 9000, (slices, rows, columns)).astype(np.float32)
+    return Series(Stack.of(hu), ImageGrid(rows, columns, *random.uniform(0.1, 3, 2)), tuple(planes))
+
+
+@pytest.mark.parametrize("name", ["folder", "a.nii", "a.nii.gz", "a.h5"])
+def test_write_then_read_keeps_hu_and_geometry(tmp_path, name):
+    for seed in range(8):
+        series = random_series(seed)
+        back = read_series(write(series, tmp_path / name))
+        assert_allclose(back.images, series.images, rtol=0, atol=0.5 * (name == "folder"))
+        assert_allclose(voxel_places(back), voxel_places(series), atol=1e-3)
+
+
+def test_simpleitk_reads_our_nifti_as_we_meant(tmp_path):
+    for series in [AXIAL, AXIAL.select([3, 2, 1]), *map(random_series, range(8))]:
+        values, places = read_with_itk(write(series, tmp_path / "a.nii.gz"))
+        assert_array_equal(values, series.images)
+        assert_allclose(places, voxel_places(series), atol=1e-3)
+
+
+def test_nifti_in_any_axis_order_comes_out_as_dicom_shows_it(tmp_path):
+    image = nibabel.load(write(AXIAL, tmp_path / "ours.nii"))
+    for axes in itertools.permutations(range(3)):
+        for flips in itertools.product([1, -1], repeat=3):
+            image.as_reoriented(np.transpose([axes, flips])).to_filename(tmp_path / "turned.nii")
+            series = read_series(tmp_path / "turned.nii")
+            assert_array_equal(series.images, HU)
+            assert_allclose(voxel_places(series), voxel_places(AXIAL), atol=1e-5)
+
+
+def test_nifti_that_simpleitk_made_from_dicom_equals_the_dicom(tmp_path):
+    write_base(tmp_path / "in", HU, PixelSpacing=[0.5, 0.8])
+    _, places = read_with_itk(tmp_path / "in")
+    import SimpleITK as sitk
+
+    volume = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path / "in")))
+    sitk.WriteImage(sitk.DICOMOrient(volume, "RAS"), str(tmp_path / "a.nii.gz"))
+    series = read_series(tmp_path / "a.nii.gz")
+    assert_array_equal(series.images, HU)
+    assert_allclose(voxel_places(series), places, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+def test_nifti_scaling_units_and_a_fourth_axis_of_one(tmp_path, kind):
+    image = kind(HU.T[..., None], np.diag([-0.0008, -0.0005, 0.0025, 1]))
+    image.set_data_dtype("uint16")
+    image.header.set_xyzt_units("meter")
+    image.to_filename(tmp_path / "a.nii.gz")
+    series = read_series(tmp_path / "a.nii.gz")
+    assert_allclose(series.images, HU, atol=0.05)
+    assert series.grid.row_spacing_mm == pytest.approx(0.5)
+
+
+def test_nifti_of_several_volumes_is_refused(tmp_path):
+    nibabel.Nifti1Image(np.zeros((4, 4, 2, 3), "i2"), np.eye(4)).to_filename(tmp_path / "a.nii")
+    with pytest.raises(InputError, match="3 volumes"):
+        read_series(tmp_path / "a.nii")
+
+
+@pytest.mark.parametrize("array", [HU, HU[0], np.asfortranarray(HU), HU.astype(">i2")])
+def test_numpy_volumes_in_any_layout(tmp_path, array):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(InputError, match="--pixel-size"):
+        read_series(tmp_path / "a.npy")
+    series = read_series(tmp_path / "a.npy", pixel_size_mm=0.7)
+    assert series.grid == ImageGrid(6, 9, 0.7, 0.7)
+    back = np.load(write(series, tmp_path / "b.npy"))
+    assert back.dtype == np.float32
+    assert_array_equal(back, array.reshape(-1, 6, 9))
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.array([[{}]]), "real numbers"),
+        (HU.astype(complex), "real numbers"),
+        (np.zeros(5), "shape"),
+        (np.zeros((0, 4, 4)), "slices"),
+        (np.zeros((1, 9000), "i1"), "8192"),
+        (np.where(HU[2, 1, 1] == HU, np.nan, HU), "slice 2 .* NaN"),
+    ],
+)
+def test_arrays_that_are_no_ct_volume_are_refused(tmp_path, array, cause):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(InputError, match=cause):
+        np.asarray(read_series(tmp_path / "a.npy", pixel_size_mm=1).images)
+
+
+def test_placement_is_stored_exactly(tmp_path):
+    write_base(tmp_path / "in")
+    series = read_series(tmp_path / "in")
+    placement = series.grid, series.planes, series.header, "attenuation"
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        write_placement(file, *placement)
+        assert read_placement(file) == placement
+
+
+def test_an_hdf5_series_cannot_link_to_another_file(tmp_path):
+    write(AXIAL, tmp_path / "other.h5")
+    with h5py.File(write(AXIAL, tmp_path / "a.h5"), "r+") as file:
+        del file["images"]
+        file["images"] = h5py.ExternalLink(tmp_path / "other.h5", "images")
+    with pytest.raises(InputError, match="another file"):
+        read_series(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.h5"])
+def test_attenuation_stays_attenuation(tmp_path, name):
+    series = replace(AXIAL, units="attenuation")
+    assert read_series(write(series, tmp_path / name)).units == "attenuation"
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nan_is_refused_and_the_old_output_stays(tmp_path, name):
+    write(AXIAL, tmp_path / name)
+    broken = HU + 5
+    broken[3, 0, 0] = np.nan
+    with pytest.raises(InputError, match="NaN"):
+        write(replace(AXIAL, images=Stack.of(broken)), tmp_path / name)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert_array_equal(read_series(tmp_path / name, pixel_size_mm=1).images, HU)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_series_are_streamed(tmp_path, name):
+    stack = Stack((48, 256, 256), lambda index: np.full((256, 256), index))
+    series = Series(stack, ImageGrid(256, 256, 1, 1), axial_planes(48, 1))
+    tracemalloc.start()
+    back = read_series(write(series, tmp_path / name), pixel_size_mm=1)
+    assert [image[0, 0] for image in back.images] == list(range(48))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.75 * 4 * np.prod(stack.shape)
+
+
+def test_check_writable_refuses_early_and_loads_no_pixel(tmp_path):
+    series = replace(AXIAL, images=Stack(HU.shape, lambda _: pytest.fail("loaded pixels")))
+    for name in ["a.png", "a.TIF", "a.dcm", "a.zip", "a.npy.gz"]:
+        with pytest.raises(InputError, match="name a folder for DICOM"):
+            check_writable(series, tmp_path / name)
+    for name in [*NAMES, "run_v1.2", "dose0.25mAs"]:
+        check_writable(series, tmp_path / name)
+    gapped = series.select([0, 1, 3])
+    check_writable(gapped, tmp_path / "folder")
+    with pytest.raises(InputError, match="unevenly spaced"):
+        check_writable(gapped, tmp_path / "a.nii.gz")
+    tilted = tuple(replace(plane, column_direction=(0, 0.96, 0.28)) for plane in series.planes)
+    with pytest.raises(InputError, match="gantry tilt"):
+        check_writable(replace(series, planes=tilted), tmp_path / "a.nii")
+
+
+def test_files_are_read_and_prepared_without_torch():
+    modules = "ctrecon.io.series_files, ctrecon.workflows.prepare"
+    code = f"import sys, {modules}; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
