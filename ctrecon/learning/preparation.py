@@ -1,0 +1,212 @@
+"""The recipe of `prepare`, and how it shares the series of a tree among the splits."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ctrecon.errors import InputError
+from ctrecon.io.dicom import FoundSeries, Skipped
+from ctrecon.io.dicom.entries import Entry
+from ctrecon.io.dicom.stacks import grouped
+from ctrecon.io.dicom.survey import UNUSABLE, survey_entries
+from ctrecon.limits import MAX_MATRIX
+from ctrecon.notes import notes
+from ctrecon.tables import Share, Table
+
+SPLITS = ("train", "val", "test")
+PLACEHOLDER_ID = re.compile(r"anon(ym\w*?[a-z])?|unknown|none|removed|patient|n/?a|[0x\W_]*", re.I)
+AXIAL_COSINE = 0.7
+NAME_PATIENTS = "set `patient` in a recipe to a pattern that finds the patient in the path or name"
+
+
+class Preparation(Table):
+    """Patterns are regular expressions, sought in a series' path and then in its PatientName."""
+
+    size: int | None = Field(None, ge=1, le=MAX_MATRIX)
+    include: str | None = None
+    exclude: str | None = None
+    patient: str | None = None  # its first group, or its whole match, stands for the PatientID
+    val_patients: tuple[str, ...] = ()
+    test_patients: tuple[str, ...] = ()
+    val_share: Share = 0.1
+    test_share: Share = 0.1
+    seed: int = 0
+    credit: str = ""
+
+    @field_validator("include", "exclude", "patient")
+    @classmethod
+    def _compiles(cls, pattern: str | None) -> str | None:
+        try:
+            re.compile(pattern or "")
+        except re.error as error:
+            raise ValueError(f"{pattern!r} is not a regular expression ({error})") from None
+        return pattern
+
+    @model_validator(mode="after")
+    def _leaves_training_apart(self) -> Self:
+        if self.val_share + self.test_share >= 1:
+            raise ValueError("val_share and test_share leave nothing to train on; lower them")
+        if _folded(self.val_patients) & _folded(self.test_patients):
+            raise ValueError("one patient is in both val_patients and test_patients; pick one")
+        return self
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A series with its split and a running number for its patient."""
+
+    split: str
+    patient: int
+    series: FoundSeries
+
+
+def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment], list[Skipped]]:
+    """The series to store, by split, patient and path, and the files that are left out."""
+    named = recipe.val_patients or recipe.test_patients
+    folders = {} if named else _by_split_folder(entries)
+    taken: list[tuple[str, FoundSeries]] = []
+    skipped = [
+        Skipped(entry.name, "outside the train, val and test folders")
+        for entry in folders.pop("", [])
+    ]
+    # Each folder is surveyed alone, or a slice in two splits would be dropped as a mere copy.
+    for folder, files in (folders or {"": entries}).items():
+        survey = survey_entries(files)
+        skipped += survey.skipped
+        for series in survey.series:
+            if reason := _reason_to_skip(series, recipe):
+                skipped += {Skipped(piece.entry.name, reason) for piece in series.pieces}
+            else:
+                taken.append((folder, series))
+    if not taken:
+        return [], skipped
+    patients = _patients([series for _, series in taken], recipe)
+    drawn = {} if folders else _split_patients(list(dict.fromkeys(patients)), recipe)
+    rows = [
+        (folder or drawn[patient], patient, series)
+        for (folder, series), patient in zip(taken, patients, strict=True)
+    ]
+    _check_apart(rows)
+    rows.sort(key=lambda row: SPLITS.index(row[0]))
+    by_patient = grouped(rows, lambda row: row[1]).values()
+    assignments = [
+        Assignment(split, number, series)
+        for number, own_rows in enumerate(by_patient)
+        for split, _, series in own_rows
+    ]
+    return assignments, skipped
+
+
+def _by_split_folder(entries: list[Entry]) -> dict[str, list[Entry]]:
+    """Files by the split folder that they are in ("" for none), if there is a train folder."""
+    paths = [entry.folder.lower().split("/") for entry in entries]
+    for depth in (0, 1):  # a zip often wraps everything in one folder
+        names = [path[depth] if depth < len(path) else "" for path in paths]
+        if "train" in names:
+            folders: dict[str, list[Entry]] = {}
+            for entry, name in zip(entries, names, strict=True):
+                folders.setdefault(name if name in SPLITS else "", []).append(entry)
+            return folders
+        if len(set(names) - {"", "__macosx"}) > 1:
+            break
+    return {}
+
+
+def _search(pattern: str, series: FoundSeries) -> re.Match[str] | None:
+    first = series.pieces[0]
+    labels = first.entry.name, first.origin.patient_name
+    return next(filter(None, (re.search(pattern, label, re.I) for label in labels)), None)
+
+
+def _reason_to_skip(series: FoundSeries, recipe: Preparation) -> str | None:
+    first = series.pieces[0]
+    if recipe.include and not _search(recipe.include, series):
+        return "not included by the recipe"
+    if recipe.exclude and _search(recipe.exclude, series):
+        return "excluded by the recipe"
+    if series.damage:
+        return f"in a series with an {UNUSABLE} file"
+    if first.encoding.ours:
+        return "a reconstruction that ctrecon made"
+    if abs(first.plane.normal[2]) < AXIAL_COSINE:
+        return "not an axial slice"
+    return None
+
+
+def _patients(found: list[FoundSeries], recipe: Preparation) -> list[str]:
+    """A label for the true patient of each series."""
+    if recipe.patient:
+        return [_matched_patient(recipe.patient, series) for series in found]
+    origins = [series.pieces[0].origin for series in found]
+    by_id = grouped(origins, lambda origin: origin.patient_id.casefold())
+    for patient_id, own in by_id.items():
+        several_names = len({origin.patient_name for origin in own}) > 1
+        several_studies = len({origin.study_uid for origin in own}) > 1
+        doubtful = len(by_id) == 1 or PLACEHOLDER_ID.fullmatch(patient_id)
+        if doubtful and (several_names or several_studies):
+            raise InputError(
+                f"{len(own)} series of different studies or names have the same PatientID, so "
+                f"their patients cannot be told apart; {NAME_PATIENTS} (data_prep/aapm.toml does)"
+            )
+    return [origin.patient_id.casefold() for origin in origins]
+
+
+def _matched_patient(pattern: str, series: FoundSeries) -> str:
+    match = _search(pattern, series)
+    if match is None:
+        name = series.pieces[0].entry.name
+        raise InputError(
+            f"the recipe's `patient` finds nothing in {name}; mend it, or `exclude` it"
+        )
+    return next(filter(None, match.groups()), match[0]).casefold()
+
+
+def _folded(labels: tuple[str, ...]) -> set[str]:
+    return {label.casefold() for label in labels}
+
+
+def _split_patients(patients: list[str], recipe: Preparation) -> dict[str, str]:
+    """Named patients go where the recipe says. A split that names none draws its share."""
+    wishes = {
+        "val": (recipe.val_patients, recipe.val_share),
+        "test": (recipe.test_patients, recipe.test_share),
+    }
+    splits = {}
+    for split, (names, _) in wishes.items():
+        for place, name in enumerate(names, 1):
+            if name.casefold() not in patients:
+                raise InputError(
+                    f"entry {place} of the recipe's {split}_patients has no usable series; "
+                    "add that patient's files, or name another"
+                )
+            splits[name.casefold()] = split
+    free = sorted(
+        (patient for patient in patients if patient not in splits),
+        key=lambda patient: hashlib.sha256(f"{recipe.seed} {patient}".encode()).digest(),
+    )
+    if not free:
+        raise InputError("the recipe holds out every patient; leave at least one to train on")
+    for split, (names, share) in wishes.items():
+        if share and not names:
+            count = min(max(1, round(share * len(patients))), len(free) - 1)
+            splits |= {free.pop(): split for _ in range(count)}
+            if not count:
+                notes.warning("There are too few patients for a %s split.", split)
+    return splits | dict.fromkeys(free, "train")
+
+
+def _check_apart(rows: list[tuple[str, str, FoundSeries]]) -> None:
+    """Refuse a patient in two splits, also one who has two labels but the same study."""
+    seen: dict[tuple[str, str], tuple[str, FoundSeries]] = {}
+    for split, patient, series in rows:
+        origin = series.pieces[0].origin
+        for mark in ("patient", patient), ("study", origin.study_uid or patient):
+            other_split, other = seen.setdefault(mark, (split, series))
+            if other_split != split:
+                raise InputError(
+                    f"one {mark[0]} is in two splits, {other_split} ({other.pieces[0].entry.name}) "
+                    f"and {split} ({series.pieces[0].entry.name}); keep each patient in one"
+                )

@@ -1,0 +1,118 @@
+"""From a tree of DICOM files to a training data set."""
+
+import os
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.io.atomic import replacing
+from ctrecon.io.dataset import Record, write_dataset
+from ctrecon.io.dicom import Skipped
+from ctrecon.io.dicom.entries import list_entries
+from ctrecon.io.dicom.found import count_reasons
+from ctrecon.io.outputs import claim
+from ctrecon.io.text import read_toml
+from ctrecon.learning.preparation import Assignment, Preparation, assign
+from ctrecon.series import Series
+
+MOST_DEFAULT_WORKERS = 8
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The patients and slices stored in each split, and the files that were left out."""
+
+    patients: dict[str, int]
+    slices: dict[str, int]
+    skipped: tuple[Skipped, ...]
+
+    def __str__(self) -> str:
+        lines = [
+            f"{split}: {self.patients[split]} patient(s), {count} slice(s)"
+            for split, count in self.slices.items()
+        ]
+        if self.skipped:
+            lines.append(f"skipped {len(self.skipped)} file(s): {count_reasons(self.skipped)}")
+        return "\n".join(lines)
+
+
+def prepare(
+    source: str | Path,
+    *,
+    out: str | Path,
+    recipe: str | Path | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Prepared:
+    """Store the CT slices under `source` in the HDF5 file `out`, split by patient.
+
+    `workers` slices are decoded at once. `progress` is told the slices done and their total.
+    """
+    source, out = Path(source), Path(out)
+    settings = Preparation.parse(read_toml(Path(recipe)) if recipe else {}, str(recipe))
+    if workers is None:
+        workers = min(os.cpu_count() or 1, MOST_DEFAULT_WORKERS)
+    if workers < 1:
+        raise InputError(f"the number of workers must be at least 1, not {workers}")
+    inputs = [source, Path(recipe)] if recipe else [source]
+    with claim(out, overwrite=overwrite, inputs=inputs):
+        assignments, skipped = assign(list_entries(source), settings)
+        total = sum(assignment.series.slices for assignment in assignments)
+        patients: defaultdict[str, set[int]] = defaultdict(set)
+        slices: Counter[str] = Counter()
+
+        def records(pool: ThreadPoolExecutor) -> Iterator[Record]:
+            jobs = _ahead(_submit(pool, assignments, settings.size), 2 * workers)
+            for done, job in enumerate(jobs, 1):
+                result = job.result()
+                if isinstance(result, Skipped):
+                    skipped.append(result)
+                else:
+                    patients[result[0]].add(result[1])
+                    slices[result[0]] += 1
+                    yield result
+                if progress:
+                    progress(done, total)
+
+        with replacing(out) as draft, ThreadPoolExecutor(workers) as pool:
+            write_dataset(draft, records(pool), credit=settings.credit)
+            if not slices:
+                found = count_reasons(skipped) or "no files"
+                raise InputError(f"{source} holds no CT slices to store; found {found}")
+    counts = {split: len(numbers) for split, numbers in patients.items()}
+    return Prepared(counts, dict(slices), tuple(sorted(skipped)))
+
+
+Job = Future[Record | Skipped]
+
+
+def _submit(
+    pool: ThreadPoolExecutor, assignments: list[Assignment], size: int | None
+) -> Iterator[Job]:
+    for assignment in assignments:
+        series = assignment.series.load()
+        reference = series.reference(series.grid.resized(size) if size else None)
+        for index in range(len(reference)):
+            yield pool.submit(_decode, assignment, reference, index)
+
+
+def _decode(assignment: Assignment, reference: Series, index: int) -> Record | Skipped:
+    try:
+        return assignment.split, assignment.patient, reference.grid, reference.images[index]
+    except InputError:
+        name = assignment.series.pieces[index].entry.name
+        return Skipped(name, "its pixels cannot be decoded")
+
+
+def _ahead(jobs: Iterable[Job], count: int) -> Iterator[Job]:
+    """`jobs` in order, with only `count` more started, so that results cannot pile up."""
+    started: deque[Job] = deque()
+    for job in jobs:
+        started.append(job)
+        if len(started) > count:
+            yield started.popleft()
+    yield from started
