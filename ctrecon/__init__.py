@@ -1,1 +1,57 @@
-"""Sparse-view CT reconstruction with a diffusion prior."""
+"""Sparse-view CT reconstruction with a diffusion prior.
+
+The names here are the public interface. They load on first use, since torch is slow to import.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ctrecon.errors import InputError
+from ctrecon.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from ctrecon.geometry import FanBeam as FanBeam
+    from ctrecon.geometry import ImageGrid as ImageGrid
+    from ctrecon.geometry import ScanGeometry as ScanGeometry
+    from ctrecon.operators import Operator as Operator
+    from ctrecon.operators import radon as radon
+    from ctrecon.priors import Denoiser as Denoiser
+    from ctrecon.priors import load_prior as load_prior
+    from ctrecon.scan import Scan as Scan
+    from ctrecon.series import Series as Series
+    from ctrecon.workflows.all_series import reconstruct_all as reconstruct_all
+    from ctrecon.workflows.benchmark import benchmark as benchmark
+    from ctrecon.workflows.demo import demo as demo
+    from ctrecon.workflows.doctor import doctor as doctor
+    from ctrecon.workflows.evaluate import evaluate as evaluate
+    from ctrecon.workflows.inspect import inspect as inspect
+    from ctrecon.workflows.prepare import prepare as prepare
+    from ctrecon.workflows.reconstruct import reconstruct as reconstruct
+    from ctrecon.workflows.simulate import simulate as simulate
+    from ctrecon.workflows.solve import solve as solve
+    from ctrecon.workflows.train import train as train
+
+_COMMANDS = "benchmark demo doctor evaluate inspect prepare reconstruct simulate solve train"
+_HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
+    "reconstruct_all": "workflows.all_series",
+    "FanBeam": "geometry",
+    "ImageGrid": "geometry",
+    "ScanGeometry": "geometry",
+    "Operator": "operators",
+    "radon": "operators",
+    "Denoiser": "priors",
+    "load_prior": "priors",
+    "Scan": "scan",
+    "Series": "series",
+}
+__all__ = ["InputError", "__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ctrecon' has no attribute {name!r}")
+    return getattr(import_module(f"ctrecon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

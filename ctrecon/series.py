@@ -14,6 +14,9 @@ from ctrecon.units import AIR_HU, MAX_HU
 Vector = tuple[float, float, float]
 Units = Literal["hu", "attenuation"]
 
+SAME_POSITION_MM = 0.05
+SAME_DIRECTION_COSINE = 0.9999
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -23,7 +26,7 @@ class Stack:
     """
 
     shape: tuple[int, int, int]
-    load: Callable[[int], np.ndarray]
+    load: Callable[[int], np.ndarray] = field(repr=False)
 
     @staticmethod
     def of(array: np.ndarray) -> "Stack":
@@ -122,3 +125,28 @@ class Series:
         limits = (AIR_HU, MAX_HU) if self.units == "hu" else (-np.inf, np.inf)
         images = self.images.map(lambda hu: resize(hu.clip(*limits), target.shape), target.shape)
         return replace(self, images=images, grid=target)
+
+    def aligned_with(self, other: "Series") -> "Series":
+        """The slices that lie where those of `other` do, in its order and turned as it is."""
+        centers = np.array([plane.center_mm for plane in self.planes])
+        indices = []
+        for plane in other.planes:
+            distances = np.linalg.norm(centers - plane.center_mm, axis=1)
+            if distances.min() > SAME_POSITION_MM:
+                raise InputError("the two series do not have slices in the same places")
+            indices.append(int(distances.argmin()))
+        own, wanted = (
+            np.array([plane.column_direction, plane.row_direction])
+            for plane in (self.planes[indices[0]], other.planes[0])
+        )
+        cosines, grid = wanted @ own.T, self.grid
+        if swapped := abs(cosines[0, 1]) > abs(cosines[0, 0]):
+            cosines = cosines[:, ::-1]
+            grid = ImageGrid(*grid.shape[::-1], grid.column_spacing_mm, grid.row_spacing_mm)
+        if np.abs(cosines.diagonal()).min() < SAME_DIRECTION_COSINE:
+            raise InputError("the two series are turned differently")
+        flipped = tuple(axis for axis in (0, 1) if cosines[axis, axis] < 0)
+        images = self.images.select(indices).map(
+            lambda image: np.flip(image.T if swapped else image, flipped), grid.shape
+        )
+        return replace(self, images=images, grid=grid, planes=other.planes)

@@ -1,5 +1,6 @@
 """NumPy volumes of (slices, rows, columns) in HU."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,8 @@ from ctrecon.io.versions import reading
 from ctrecon.series import Series, Stack, axial_planes
 
 
-def read_npy(path: Path, pixel_size_mm: float | None) -> Series:
-    """Axial slices with cubic voxels, since the file holds no geometry."""
+def open_npy(path: Path, check: Callable[[tuple[int, ...], np.dtype, Path], None]) -> Stack:
+    """The planes of an array whose shape and type, read from the header, pass `check`."""
     with reading(path, "a NumPy array"):
         with path.open("rb") as file:
             first_version = npy_format.read_magic(file) == (1, 0)
@@ -24,14 +25,19 @@ def read_npy(path: Path, pixel_size_mm: float | None) -> Series:
             )
             offset = file.tell()
         shape = (1, *shape) if len(shape) == 2 else shape
-        check_volume(shape, dtype, path)
+        check(shape, dtype, path)
         order = "F" if fortran_order else "C"
         volume = RawVolume(path.open("rb"), path, shape, dtype, offset, order)
+    return Stack((shape[0], shape[1], shape[2]), lambda index: volume.plane(0, index))
+
+
+def read_npy(path: Path, pixel_size_mm: float | None) -> Series:
+    """Axial slices with cubic voxels, since the file holds no geometry."""
+    images = open_npy(path, check_volume)
     if pixel_size_mm is None:
         raise InputError(f"{path} does not say how large its pixels are; give --pixel-size in mm")
-    slices, rows, columns = shape
+    slices, rows, columns = images.shape
     grid = ImageGrid(rows, columns, pixel_size_mm, pixel_size_mm)
-    images = Stack((slices, rows, columns), lambda index: volume.plane(0, index))
     return Series(images, grid, axial_planes(slices, pixel_size_mm))
 
 

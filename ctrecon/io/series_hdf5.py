@@ -18,7 +18,6 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dicom.parsing import quietly
 from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
-from ctrecon.io.hdf5_heap import check_text_heap
 from ctrecon.io.raw_volume import check_volume
 from ctrecon.io.versions import check_stamp, reading, stamp
 from ctrecon.limits import MAX_SLICES, check_count
@@ -79,7 +78,6 @@ def write_series_hdf5(
 
 def read_series_hdf5(path: Path) -> Series:
     with open_hdf5(path, WHAT) as file:
-        check_text_heap(path)
         check_stamp(file.attrs, "series", path)
         grid, planes, header, units = read_placement(file)
         stored = file["images"]

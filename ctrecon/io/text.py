@@ -104,5 +104,7 @@ def _cells(line: str) -> list[str]:
     comma_is_decimal = ";" in line or "\t" in line or re.fullmatch(r'"[^"]*",*', line)
     cells = [cell.strip("\"',") for cell in re.split(r"[;\s]+", line)]
     if comma_is_decimal:
-        cells = [cell.replace(",", ".") if DECIMAL_COMMA.fullmatch(cell) else cell for cell in cells]
+        cells = [
+            cell.replace(",", ".") if DECIMAL_COMMA.fullmatch(cell) else cell for cell in cells
+        ]
     return [part.strip("\"'") for cell in cells for part in cell.split(",") if part.strip("\"'")]

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ctrecon
+from ctrecon.cli import options as o
+from ctrecon.cli.display import progress_of
+from ctrecon.notes import notes
+
+
+def command(
+    suite: Annotated[str, Argument(help="quick, paper, realistic, or your own TOML file.")],
+    out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],
+    data: Annotated[
+        Path | None, Option(help="A DICOM tree, or a data set, whose test split is taken.")
+    ] = None,
+    prior: o.PriorFile = None,
+    prior_range: o.HuRange = None,
+    seed: o.Seed = 0,
+    device: o.Device = "auto",
+    backend: o.Backend = "auto",
+    shard: o.Shard = None,
+) -> None:
+    """Compare methods on your data, and write a report."""
+    arguments = dict(locals()) | {"shard": o.shard_of(shard)}
+    with progress_of("Benchmarking") as progress:
+        report = ctrecon.benchmark(**arguments, progress=progress)
+    if report:
+        print(report.with_name("summary.md").read_text(encoding="utf-8"))
+        notes.info("Wrote %s", report)

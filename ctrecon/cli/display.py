@@ -1,0 +1,93 @@
+"""Notes and progress on stderr, and tables on stdout."""
+
+import logging
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+from ctrecon.notes import notes
+from ctrecon.progress import Progress
+
+SECONDS_BETWEEN_LINES = 30
+
+
+class _NoteHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # A progress bar swaps sys.stderr, so it is looked up each time.
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    handler, level = _NoteHandler(), notes.level
+    notes.addHandler(handler)
+    notes.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        notes.removeHandler(handler)
+        notes.setLevel(level)
+
+
+@contextmanager
+def progress_of(what: str) -> Iterator[Progress]:
+    """A bar with the time left on a terminal, and a line now and then in a job log."""
+    if not sys.stderr.isatty():
+        yield _PlainLines(what)
+        return
+    columns = what, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn(), "left"
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(what, total=None)
+
+        def update(done: float, total: float) -> None:
+            # Starting afresh keeps resumed work out of the speed.
+            starting = bar.tasks[0].total is None or done < bar.tasks[0].completed
+            (bar.reset if starting else bar.update)(task, completed=done, total=total)
+
+        yield update
+
+
+class _PlainLines:
+    def __init__(self, what: str) -> None:
+        self.what = what
+        self.last: tuple[float, float] | None = None
+
+    def __call__(self, done: float, total: float) -> None:
+        now = time.monotonic()
+        if self.last is None or done < self.last[1]:
+            self.last = now, done
+        seconds, gained = now - self.last[0], done - self.last[1]
+        if seconds >= SECONDS_BETWEEN_LINES and gained > 0:
+            left = timedelta(seconds=round(seconds * (total - done) / gained))
+            notes.info("%s: %.0f %%, %s left", self.what, 100 * done / total, left)
+            self.last = now, done
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    cells = [list(rows[0]), *([printable(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def printable(value: Any) -> str:
+    """Text from a file must not drive the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(value))
+
+
+def print_skipped(skipped: Iterable[tuple[str, str]], *, names: bool) -> None:
+    by_reason = defaultdict(list)
+    for name, reason in skipped:
+        by_reason[reason].append(name)
+    for reason, files in by_reason.items():
+        print(f"Skipped {len(files)}: {printable(reason)}")
+        for name in files if names else []:
+            print(f"  {printable(name)}")

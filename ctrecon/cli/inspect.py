@@ -1,0 +1,23 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+import ctrecon
+from ctrecon.cli import options as o
+from ctrecon.cli.display import print_skipped, print_table, printable
+
+
+def command(
+    path: Annotated[Path, Argument(help="DICOM, a volume, a scan, a data set or weights.")],
+    names: o.Names = False,
+) -> None:
+    """Say what a file or folder holds."""
+    found = ctrecon.inspect(path)
+    print(found.kind if found.rows else "No CT series")
+    if len(found.rows) == 1 and found.kind != "DICOM":
+        for name, value in found.rows[0].items():
+            print(f"  {name}: {printable(value)}")
+    elif found.rows:
+        print_table(found.rows)
+    print_skipped(found.skipped, names=names)

@@ -1,0 +1,79 @@
+"""Options that several commands share."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ctrecon.errors import InputError
+
+
+def _number(name: str, help: str) -> Any:
+    return Option(name, metavar="MM", help=help)
+
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
+Names = Annotated[bool, Option("--names", help="List skipped files, whose paths may identify.")]
+Seed = Annotated[int, Option(help="Seeds the photon noise and the sampler.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1 and so on.")]
+Backend = Annotated[str, Option(help="The projector: auto, torch or astra.")]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
+]
+PriorFile = Annotated[
+    Path | None, Option("--prior", help="A weights file or score_sde checkpoint. Default: bundled.")
+]
+HuRange = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="The HU that a score_sde checkpoint's 0 and 1 stand for."),
+]
+Shard = Annotated[
+    str | None,
+    Option(metavar="K/N", help="Do part K, from 0, of N: for job arrays. torchrun needs none."),
+]
+
+SeriesNumber = Annotated[
+    int | None, Option(help="Which series, as `ctrecon inspect` numbers them.")
+]
+Slices = Annotated[str | None, Option(help="Which slices, from 0, such as 0,4,10:20.")]
+Deidentify = Annotated[bool, Option("--deidentify", help="Drop the patient's identity.")]
+Views = Annotated[int | None, Option(help="Views to simulate, or to keep of a measured scan.")]
+Size = Annotated[str | None, Option(metavar="N", help="Pixels a side, or ROWSxCOLUMNS.")]
+Ideal = Annotated[
+    bool, Option("--ideal", help="Data from the solver's own operator: the paper's setting.")
+]
+Photons = Annotated[float | None, Option(help="Photons a ray in air, for Poisson noise.")]
+Geometry = Annotated[str | None, Option(help="parallel (the default) or fan.")]
+Detector = Annotated[str | None, Option(help="A fan's detector: flat (the default) or curved.")]
+Arc = Annotated[
+    float | None, Option("--arc", metavar="DEG", help="Default: 180, or 360 for a fan.")
+]
+Angles = Annotated[
+    Path | None, Option("--angles", metavar="FILE", help="A list of angles in degrees.")
+]
+SourceDistance = Annotated[float | None, _number("--source-distance", "Source to centre.")]
+DetectorDistance = Annotated[float | None, _number("--detector-distance", "Centre to detector.")]
+DetectorSpacing = Annotated[float | None, _number("--detector-spacing", "On the detector itself.")]
+CenterOffset = Annotated[
+    str | None, _number("--center-offset", "The axis, from the detector's middle; or auto.")
+]
+PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
+SliceSpacing = Annotated[float | None, _number("--slice-spacing", "For arrays, which do not say.")]
+
+
+def shard_of(text: str | None) -> tuple[int, int]:
+    """The shard that was asked for, divided further among torchrun's ranks."""
+    index, _, count = (text or "0/1").partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise InputError(f"--shard takes K/N with K from 0 to N - 1, such as 0/4, not {text!r}")
+    rank, ranks = 0, 1
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    return int(index) * ranks + rank, int(count) * ranks
+
+
+def without(arguments: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """A command's arguments, less those that its function takes in another form."""
+    return {name: value for name, value in arguments.items() if name not in names}

@@ -1,0 +1,65 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import ctrecon
+from ctrecon.cli import options as o
+from ctrecon.cli.display import print_table, progress_of
+from ctrecon.io.text import parse_assignments
+
+
+def command(
+    source: Annotated[
+        Path, Argument(metavar="INPUT", help="A scan, a bare sinogram, or images to scan first.")
+    ],
+    out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz or .h5 file.")],
+    method: Annotated[str, Option(help="mcg, mcg-pc, fbp, art or fista-tv.")] = "mcg",
+    preset: Annotated[str, Option(help="fast, default or best.")] = "default",
+    assignments: o.Assignments = None,
+    prior: o.PriorFile = None,
+    prior_range: o.HuRange = None,
+    samples: Annotated[int, Option(help="Write the mean of K samples and their deviation.")] = 1,
+    volume: Annotated[bool, Option(help="Let close neighbouring slices inform each other.")] = True,
+    all_series: Annotated[bool, Option("--all-series", help="Do every series of a tree.")] = False,
+    series: o.SeriesNumber = None,
+    slices: o.Slices = None,
+    views: o.Views = None,
+    size: o.Size = None,
+    ideal: o.Ideal = False,
+    photons: o.Photons = None,
+    geometry: o.Geometry = None,
+    detector: o.Detector = None,
+    arc_deg: o.Arc = None,
+    angles_deg: o.Angles = None,
+    source_distance_mm: o.SourceDistance = None,
+    detector_distance_mm: o.DetectorDistance = None,
+    detector_spacing_mm: o.DetectorSpacing = None,
+    center_offset_mm: o.CenterOffset = None,
+    pixel_size_mm: o.PixelSize = None,
+    slice_spacing_mm: o.SliceSpacing = None,
+    deidentify: o.Deidentify = False,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    units: Annotated[str | None, Option(help="For a bare sinogram: hu or attenuation.")] = None,
+    water_attenuation_per_mm: Annotated[
+        float | None, Option("--water-attenuation", help="Per mm. Default: 0.0192.")
+    ] = None,
+    key: Annotated[str | None, Option(help="The array to take from an HDF5 or .mat file.")] = None,
+    device: o.Device = "auto",
+    backend: o.Backend = "auto",
+    shard: o.Shard = None,
+) -> None:
+    """Reconstruct CT slices. A stopped run goes on where it was."""
+    arguments = o.without(locals(), "assignments", "all_series")
+    arguments.update(settings=parse_assignments(assignments or []), shard=o.shard_of(shard))
+    with progress_of("Reconstructing") as progress:
+        run = ctrecon.reconstruct_all if all_series else ctrecon.reconstruct
+        result = run(**arguments, progress=progress)
+    if isinstance(result, list):
+        print_table([{"series": r.number, "state": r.state, "detail": r.detail} for r in result])
+        failed = sum(outcome.state == "failed" for outcome in result)
+        print(f"{len(result) - failed} of {len(result)} series done")
+        raise Exit(1 if failed else 0)
+    if result:
+        print(out)

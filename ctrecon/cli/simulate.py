@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ctrecon
+from ctrecon.cli import options as o
+from ctrecon.cli.display import progress_of
+
+
+def command(
+    source: Annotated[Path, Argument(metavar="SERIES", help="DICOM, NIfTI or a .npy volume.")],
+    out: Annotated[Path, Option(help="The scan file, ending in .h5.")],
+    series: o.SeriesNumber = None,
+    slices: o.Slices = None,
+    views: o.Views = None,
+    size: o.Size = None,
+    ideal: o.Ideal = False,
+    photons: o.Photons = None,
+    geometry: o.Geometry = None,
+    detector: o.Detector = None,
+    arc_deg: o.Arc = None,
+    angles_deg: o.Angles = None,
+    source_distance_mm: o.SourceDistance = None,
+    detector_distance_mm: o.DetectorDistance = None,
+    detector_spacing_mm: o.DetectorSpacing = None,
+    center_offset_mm: o.CenterOffset = None,
+    pixel_size_mm: o.PixelSize = None,
+    slice_spacing_mm: o.SliceSpacing = None,
+    deidentify: o.Deidentify = False,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Scan CT images from a few views."""
+    arguments = dict(locals())
+    with progress_of("Simulating") as progress:
+        ctrecon.simulate(**arguments, progress=progress)
+    print(out)

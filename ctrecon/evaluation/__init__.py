@@ -1,0 +1,1 @@
+"""Metrics, pictures, benchmark runs and their report."""

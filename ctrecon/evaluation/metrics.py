@@ -1,0 +1,35 @@
+"""Scores of one slice, on a fixed range so that they compare across slices and studies."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from skimage.metrics import structural_similarity
+
+from ctrecon.errors import InputError
+
+SCORED_HU = (-1000.0, 2000.0)
+SSIM_WINDOW = 7
+
+
+class Scores(NamedTuple):
+    psnr_db: float
+    ssim: float
+    rmse_hu: float
+
+
+def score(result_hu: np.ndarray, reference_hu: np.ndarray) -> Scores:
+    if min(result_hu.shape) < SSIM_WINDOW:
+        raise InputError(f"SSIM needs slices of at least {SSIM_WINDOW} pixels a side")
+    result, reference = (
+        image.astype(float).clip(*SCORED_HU) for image in (result_hu, reference_hu)
+    )
+    span = SCORED_HU[1] - SCORED_HU[0]
+    rmse = math.sqrt(np.mean((result - reference) ** 2))
+    ssim = float(structural_similarity(result, reference, data_range=span))
+    return Scores(20 * math.log10(span / rmse) if rmse else math.inf, ssim, rmse)
+
+
+def mean_scores(scores: Sequence[Scores]) -> Scores:
+    return Scores(*np.mean(scores, axis=0).tolist())

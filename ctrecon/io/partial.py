@@ -1,0 +1,128 @@
+"""The folder beside an output where a long run keeps its finished pieces.
+
+A piece is named by a hash of all that decides it, so a changed command or input never reuses one.
+Shards of one job share the folder, and the last to finish publishes the output.
+"""
+
+import json
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from ctrecon.errors import InputError
+from ctrecon.io.atomic import remove, replacing
+from ctrecon.io.outputs import locked
+from ctrecon.io.versions import stamp
+
+# Shards hold the output's lock only to join and to leave, so they wait their turn.
+SHARD_WAIT_SECONDS = 120
+MARKER = "unfinished.json"
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Part `index`, from 0, of `count`."""
+
+    index: int = 0
+    count: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.index < self.count:
+            raise InputError(f"--shard K/N needs 0 <= K < N, not {self.index}/{self.count}")
+
+
+class Partial:
+    def __init__(self, out: Path, job: str, shard: Shard) -> None:
+        out = out.resolve()
+        self.out, self.job, self.shard = out, job, shard
+        self.folder = out.with_name(f"{out.name}.partial")
+
+    @property
+    def was_publishing(self) -> bool:
+        """Whether this same job was stopped while it wrote the output, which is then its own."""
+        return (self.folder / f"{self.job}.publishing").exists()
+
+    @contextmanager
+    def joined(self, check: Callable[[], None]) -> Iterator[None]:
+        """Take this shard's place, once `check` has passed under the output's lock."""
+        with ExitStack() as held:
+            if self.shard.count == 1:
+                held.enter_context(locked(self.out))
+            with self._turn():
+                check()
+                self._create()
+                self._refuse_rivals()
+                held.enter_context(FileLock(self._shard_file(self.shard.index, "lock"), timeout=0))
+                self._shard_file(self.shard.index, "json").unlink(missing_ok=True)
+            try:
+                yield
+            except BaseException:
+                if self.shard.count == 1 and not any(self.folder.glob("*.npz")):
+                    remove(self.folder)
+                raise
+
+    def has(self, piece: str) -> bool:
+        with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(self._path(piece)) as file:
+            return file.testzip() is None
+        return False
+
+    def save(self, piece: str, arrays: Mapping[str, np.ndarray]) -> None:
+        with replacing(self._path(piece)) as draft:
+            np.savez(draft, allow_pickle=False, **arrays)
+
+    def load(self, piece: str) -> dict[str, np.ndarray]:
+        with np.load(self._path(piece)) as file:
+            return dict(file)
+
+    @contextmanager
+    def finishing(self, pieces: dict[int, str]) -> Iterator[list[str] | None]:
+        """Report this shard's numbered pieces. The last shard gets all, in order, to publish."""
+        with self._turn():
+            with replacing(self._shard_file(self.shard.index, "json")) as draft:
+                draft.write_text(json.dumps(list(pieces.items())))
+            lists = [self._shard_file(index, "json") for index in range(self.shard.count)]
+            if not all(path.exists() for path in lists):
+                yield None
+                return
+            numbered = [pair for path in lists for pair in json.loads(path.read_text())]
+            (self.folder / f"{self.job}.publishing").touch()
+            yield [piece for _, piece in sorted(numbered)]
+            spent = self.folder.with_name(f".{self.folder.name}.spent")
+            remove(spent)
+            remove(self.folder.rename(spent))
+
+    def _turn(self) -> AbstractContextManager[None]:
+        if self.shard.count == 1:
+            return nullcontext()
+        return locked(self.out, wait_seconds=SHARD_WAIT_SECONDS)
+
+    def _create(self) -> None:
+        if not self.folder.exists():
+            with replacing(self.folder) as draft:
+                draft.mkdir()
+                (draft / MARKER).write_text(json.dumps(stamp("results")))
+        elif not (self.folder / MARKER).is_file():
+            raise InputError(f"{self.folder} is in the way of the unfinished slices; move it")
+
+    def _refuse_rivals(self) -> None:
+        fellows = {self._shard_file(index, "lock") for index in range(self.shard.count)}
+        fellows.remove(self._shard_file(self.shard.index, "lock"))
+        for path in set(self.folder.glob("*.lock")) - fellows:
+            try:
+                with FileLock(path, timeout=0):
+                    pass
+            except Timeout:
+                raise InputError(
+                    f"another run is writing {self.out}; wait for it or change --out"
+                ) from None
+
+    def _shard_file(self, index: int, suffix: str) -> Path:
+        return self.folder / f"{self.job}-{index}-of-{self.shard.count}.{suffix}"
+
+    def _path(self, piece: str) -> Path:
+        return self.folder / f"{piece}.npz"

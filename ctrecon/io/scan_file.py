@@ -1,0 +1,61 @@
+"""A scan in HDF5: `sinograms`, its `description` as JSON, and the placement of its series."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ctrecon.geometry import FanBeam, ScanGeometry
+from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
+from ctrecon.io.series_hdf5 import read_placement, write_placement
+from ctrecon.io.versions import check_stamp, stamp
+from ctrecon.limits import MAX_TEXT_BYTES, check_count
+from ctrecon.scan import Scan
+from ctrecon.series import Stack
+
+WHAT = "a ctrecon scan file"
+PLAIN_FIELDS = ("ideal", "source_pixel_size_mm", "water_attenuation_per_mm")
+NOISE_FREE = "infinite"
+
+
+def write_scan(scan: Scan, path: Path) -> None:
+    description = {name: getattr(scan, name) for name in PLAIN_FIELDS} | {
+        "geometry": asdict(scan.geometry),
+        "photons": NOISE_FREE if scan.photons == math.inf else scan.photons,
+    }
+    text = np.frombuffer(json.dumps(description).encode(), "u1")
+    # HDF5 writes through a Python file so that a full disk is an ordinary OSError.
+    with path.open("wb+") as stream, h5py.File(stream, "w") as file:
+        file.attrs.update(stamp("scan"))
+        file.create_dataset("description", data=text, fletcher32=True)
+        write_placement(file, scan.grid, scan.planes, scan.header, scan.units)
+        chunk = (1, *scan.geometry.shape)
+        stored = file.create_dataset(
+            "sinograms", scan.sinograms.shape, "<f4", chunks=chunk, fletcher32=True
+        )
+        for index, sinogram in enumerate(scan.sinograms):
+            stored[index] = sinogram
+
+
+def read_scan(path: Path) -> Scan:
+    def load(index: int) -> np.ndarray:
+        with open_hdf5(path, WHAT) as file:
+            return read_plane(file["sinograms"], index)
+
+    with open_hdf5(path, WHAT) as file:
+        check_stamp(file.attrs, "scan", path)
+        check_count(file["description"].nbytes, MAX_TEXT_BYTES, f"description bytes in {path}")
+        check_numbers(file["sinograms"], path)
+        description = json.loads(file["description"][:].tobytes())
+        geometry, photons = description["geometry"], description["photons"]
+        fan = FanBeam(**geometry["fan"]) if geometry["fan"] else None
+        return Scan(
+            Stack(file["sinograms"].shape, load),
+            ScanGeometry(**geometry | {"fan": fan}),
+            *read_placement(file),
+            photons=math.inf if photons == NOISE_FREE else photons,
+            **{name: description[name] for name in PLAIN_FIELDS},
+        )

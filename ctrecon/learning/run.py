@@ -1,0 +1,162 @@
+"""A run's folder: resuming from it, and saving checkpoints, weights and logs to it."""
+
+import hashlib
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.evaluation.pictures import comparison
+from ctrecon.io.checkpoint import read_checkpoint, write_checkpoint
+from ctrecon.io.dataset import Split
+from ctrecon.io.training_log import TrainingLog
+from ctrecon.io.versions import reading
+from ctrecon.learning.cluster import Cluster
+from ctrecon.learning.learner import Learner, learning_rate_factor
+from ctrecon.learning.validation import validate
+from ctrecon.notes import notes
+from ctrecon.priors.prior import Card, Prior, write_prior
+from ctrecon.progress import Progress
+from ctrecon.version import VERSION
+
+CHECKPOINT, LAST, BEST = "checkpoint.pt", "last.safetensors", "best.safetensors"
+
+
+class Run:
+    """The training loop's hooks. Only the leading rank writes."""
+
+    def __init__(
+        self,
+        folder: Path,
+        learner: Learner,
+        cluster: Cluster,
+        data: Split,
+        held_out: Split | None,
+        origin: Prior | None,
+        progress: Progress | None,
+    ) -> None:
+        self.folder, self.learner, self.cluster = folder, learner, cluster
+        self.data, self.held_out, self.progress = data, held_out, progress
+        self.fixed = learner.recipe.fixed_values() | {
+            "the data set": hashlib.sha256(
+                data.table.tobytes() + data.image(0).tobytes()
+            ).hexdigest(),
+            "--init": origin.sha256 if origin else None,
+        }
+        credits = [origin.card.credit if origin else "", data.credit]
+        self.credit = " ".join(dict.fromkeys(filter(None, credits)))
+        self._log: TrainingLog | None = None
+        self._steps: list[tuple[float, float]] = []
+        self._logged_at = time.monotonic()
+
+    def __enter__(self) -> "Run":
+        resumed = self._resume()
+        self.cluster.total(0)  # every rank has looked before the leader writes
+        if not resumed:
+            self.save()
+        if self.cluster.leads:
+            self._log = TrainingLog(self.folder, self.learner.progress.images)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._log:
+            self._log.close()
+
+    def _resume(self) -> bool:
+        path = self.folder / CHECKPOINT
+        if not path.exists():
+            if any((self.folder / name).exists() for name in (LAST, BEST, "log.jsonl")):
+                raise InputError(
+                    f"{self.folder} holds a run but {CHECKPOINT} is missing; restore it, "
+                    "or start from its weights with --init and a new --out"
+                )
+            return False
+        state = read_checkpoint(path)
+        with reading(path, "a checkpoint of this network"):
+            # Keys that later versions add are absent from older checkpoints, and are passed over.
+            for key, value in state["fixed"].items():
+                if self.fixed.get(key) != value:
+                    raise InputError(
+                        f"{key} differs from the run in {self.folder} (then {value}, now "
+                        f"{self.fixed.get(key)}); change it back, or choose a new --out"
+                    )
+            self.learner.load_state_dict(state)
+        if self.cluster.leads:
+            notes.info("Resuming after %d images", self.learner.progress.images)
+        return True
+
+    def log(self, loss: float, loading_seconds: float) -> None:
+        recipe, progress = self.learner.recipe, self.learner.progress
+        if not self._log:
+            return
+        self._steps.append((loss, loading_seconds))
+        if self.progress:
+            self.progress(min(progress.images, recipe.images), recipe.images)
+        if len(self._steps) < recipe.machine.log_steps and progress.images < recipe.images:
+            return
+        losses, loading = zip(*self._steps, strict=True)
+        seconds = time.monotonic() - self._logged_at
+        mean_loss = float(np.mean([loss for loss in losses if math.isfinite(loss)] or math.nan))
+        self._log.figures(
+            progress.images,
+            loss=mean_loss,
+            learning_rate_factor=learning_rate_factor(progress.images - recipe.batch, recipe),
+            images_a_second=len(losses) * recipe.batch / seconds,
+            loading_share=sum(loading) / seconds,
+            skipped_steps=progress.skipped_steps,
+        )
+        skipped = f", {progress.skipped_steps} steps skipped" if progress.skipped_steps else ""
+        notes.info("%d images: loss %.4g%s", progress.images, mean_loss, skipped)
+        self._steps, self._logged_at = [], time.monotonic()
+
+    def save(self) -> None:
+        if self.cluster.leads:
+            state = self.learner.state_dict() | {"fixed": self.fixed}
+            write_checkpoint(self.folder / CHECKPOINT, state)
+            if self.learner.average.n_averaged:  # never export weights that have learnt nothing
+                write_prior(self.folder / LAST, self.learner.average.module, self._card())
+        self.cluster.total(0)  # no rank exits, and so ends the job, before the files are whole
+
+    def validate(self) -> None:
+        assert self.held_out is not None
+        network, progress = self.learner.average.module, self.learner.progress
+        prior = Prior(network, self._card(), self.cluster.device)
+        outcome = validate(prior, self.held_out, self.learner.recipe.validation, self.cluster)
+        if outcome is None:
+            return
+        psnr_db, pairs = outcome
+        best = progress.best_psnr_db is None or psnr_db > progress.best_psnr_db
+        progress.validated_images = progress.images
+        if best:
+            progress.best_psnr_db = psnr_db
+        if self._log:
+            notes.info("%d images: validation PSNR %.2f dB", progress.images, psnr_db)
+            self._log.figures(progress.images, validation_psnr_db=psnr_db)
+            self._log.picture(progress.images, comparison(pairs[0][0], {"MCG": pairs[0][1]}))
+            if best:
+                write_prior(self.folder / BEST, network, self._card())
+        self.save()
+
+    def _card(self) -> Card:
+        recipe, table = self.learner.recipe, self.data.table
+        native = np.sqrt(table["row_spacing_mm"] * table["column_spacing_mm"])
+        sizes = [float(native.min()), float(native.max())]
+        if resized := recipe.data.pixel_size_mm:
+            sizes = [*resized, *sizes] if recipe.data.native_share else list(resized)
+        return Card(
+            network=recipe.network,
+            hu_range=recipe.data.hu_range,
+            sigma_range=(recipe.noise.sigma_min, recipe.noise.sigma_max),
+            pixel_size_mm=(min(sizes), max(sizes)),
+            credit=self.credit,
+            training={
+                "ctrecon": VERSION,
+                "images": self.learner.progress.images,
+                "slices": len(self.data),
+                "patients": len(set(self.data.patients)),
+                "init_sha256": self.fixed["--init"],
+                "recipe": recipe.model_dump(mode="json"),
+            },
+        )

@@ -1,0 +1,94 @@
+"""The Radon transform by the ASTRA Toolbox, on the CPU or on CUDA tensors with no copy."""
+
+import math
+import os
+import weakref
+from collections.abc import Callable
+
+import astra
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.transform import Radon
+
+
+def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -> str | None:
+    """What ASTRA cannot do about this scan, if anything."""
+    if geometry.fan and geometry.fan.curved:
+        return "a curved detector"
+    if not math.isclose(grid.row_spacing_mm, grid.column_spacing_mm, rel_tol=1e-6):
+        return "pixels that are not square"
+    if device.type != "cpu" and not (device.type == "cuda" and astra.use_cuda()):
+        return f"the device {device}"
+    return None
+
+
+class AstraRadon(Radon):
+    """`kernels` names ASTRA's projector and back-projector; by default the device decides."""
+
+    backend = "astra"
+
+    def __init__(
+        self, grid: ImageGrid, geometry: ScanGeometry, kernels: tuple[str, str] | None = None
+    ) -> None:
+        super().__init__(grid, geometry)
+        self.kernels = kernels
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._run(astra.projector.direct_FP, 0, x, self.geometry.shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._run(astra.projector.direct_BP, 1, y, self.grid.shape)
+
+    def smear(self, filtered: Tensor) -> Tensor:
+        # ASTRA's back-projector lacks a fan's distance weights and skips pixels between rays.
+        if self.geometry.fan or self.geometry.ray_spacing_mm > 1.001 * self.grid.pixel_size_mm:
+            return super().smear(filtered)
+        return self._spread(filtered)
+
+    def _run(self, direct: Callable, side: int, batch: Tensor, shape: tuple[int, int]) -> Tensor:
+        projector = self._projector(side, batch.device)
+        source = batch.detach().float().contiguous()
+        result = source.new_zeros(len(batch), *shape)
+        _synchronize(batch.device)
+        for item, out in zip(source, result, strict=True):
+            direct(projector, item, out=out)
+        _synchronize(batch.device)
+        return result.to(batch.dtype) * self.grid.pixel_size_mm
+
+    def _projector(self, side: int, device: torch.device) -> int:
+        cpu_kernel = "line_fanflat" if self.geometry.fan else "linear"
+        default = "cuda" if device.type == "cuda" else cpu_kernel
+        kernel = self.kernels[side] if self.kernels else default
+        key = kernel, device, os.getpid()
+        if key not in self._cache:
+            if reason := unsupported(self.grid, self.geometry, device):
+                raise InputError(f"ASTRA cannot handle {reason}; use --backend torch")
+            volume = astra.create_vol_geom(*self.grid.shape)
+            options = {"GPUindex": device.index} if device.type == "cuda" else None
+            self._cache[key] = astra.create_projector(kernel, self._rays(), volume, options)
+            weakref.finalize(self, astra.projector.delete, self._cache[key])
+        return self._cache[key]
+
+    def _rays(self) -> dict:
+        """The geometry as ASTRA's vectors, in pixels."""
+        geometry, pixel = self.geometry, self.grid.pixel_size_mm
+        angles = np.array(geometry.angles_rad)
+        along = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        to_source = np.stack([np.sin(angles), -np.cos(angles)], axis=1)
+        middle = -geometry.center_offset_mm * along
+        kind, origin = "parallel_vec", to_source * pixel
+        if fan := geometry.fan:
+            kind, origin = "fanflat_vec", to_source * fan.source_distance_mm
+            middle = middle - to_source * fan.detector_distance_mm
+        vectors = np.hstack([origin, middle, along * geometry.detector_spacing_mm]) / pixel
+        return astra.create_proj_geom(kind, geometry.detectors, vectors)
+
+
+def _synchronize(device: torch.device) -> None:
+    """ASTRA does not work on torch's CUDA stream."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)

@@ -1,0 +1,48 @@
+"""Choosing the projector for a scan."""
+
+from importlib.util import find_spec
+
+import torch
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.joseph import SampledRadon, SparseRadon, matrix_entries
+from ctrecon.operators.transform import Radon
+from ctrecon.tables import suggestion
+
+BACKENDS = ("auto", "torch", "astra")
+# With its transpose, a matrix of this many entries takes 640 MB.
+MAX_MATRIX_ENTRIES = 40e6
+
+
+def has_astra() -> bool:
+    return find_spec("astra") is not None
+
+
+def radon(
+    grid: ImageGrid,
+    geometry: ScanGeometry,
+    *,
+    backend: str = "auto",
+    device: torch.device | str = "cpu",
+) -> Radon:
+    """The Radon transform from `grid` to `geometry`, in the form that is fastest on `device`.
+
+    "auto" takes the stored matrix where it fits, since that is the fastest and takes a batch in
+    one call; otherwise ASTRA where it is installed and able; otherwise plain torch.
+    """
+    device = torch.device(device)
+    if backend not in BACKENDS:
+        raise InputError(f"unknown backend {backend!r}; {suggestion(backend, BACKENDS)}")
+    if backend == "astra" and not has_astra():
+        raise InputError("ASTRA is not installed; run `pip install 'astra-toolbox>=2.5'`")
+    fits = device.type in ("cpu", "cuda") and matrix_entries(grid, geometry) <= MAX_MATRIX_ENTRIES
+    if backend == "astra" or (backend == "auto" and not fits and has_astra()):
+        from ctrecon.operators.astra import AstraRadon, unsupported
+
+        reason = unsupported(grid, geometry, device)
+        if reason is None:
+            return AstraRadon(grid, geometry)
+        if backend == "astra":
+            raise InputError(f"ASTRA cannot handle {reason}; use --backend torch")
+    return SparseRadon(grid, geometry) if fits else SampledRadon(grid, geometry)

@@ -1,0 +1,167 @@
+"""Joseph's projector in plain torch, as a stored sparse matrix or computed as it goes.
+
+A ray crosses every row, or every column if it is nearer to horizontal, and is interpolated
+linearly between the two pixels beside each crossing. This is ASTRA's `linear` kernel.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn import functional
+
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.transform import CHUNK_POINTS, Radon
+
+BILINEAR, ZERO_PADDING = 0, 0
+# Below this, products with single vectors beat one product with their transposed batch.
+SMALLEST_MATRIX_BATCH = 3
+
+
+class Rays(NamedTuple):
+    """Ray `index` crosses line k of pixels at pixel `first + slope * k`, each `step_mm` long."""
+
+    index: np.ndarray
+    first: np.ndarray
+    slope: np.ndarray
+    step_mm: np.ndarray
+    along_columns: bool
+
+
+def trace(grid: ImageGrid, geometry: ScanGeometry) -> Iterator[Rays]:
+    """All rays that touch the image, in chunks that step along the same axis."""
+    angle, distance = (values.ravel() for values in geometry.lines())
+    # In pixels from the centre, a ray is per_column * column + per_row * row = distance.
+    per_column = np.cos(angle) * grid.column_spacing_mm
+    per_row = -np.sin(angle) * grid.row_spacing_mm
+    horizontal = np.abs(per_row) > np.abs(per_column)
+    for along_columns in (False, True):
+        index = np.flatnonzero(horizontal == along_columns)
+        lines, width = grid.shape[::-1] if along_columns else grid.shape
+        stepped, solved = (per_column, per_row) if along_columns else (per_row, per_column)
+        slope = -stepped[index] / solved[index]
+        middle = distance[index] / solved[index]
+        touching = np.flatnonzero(np.abs(middle) < (width + 1 + np.abs(slope) * (lines - 1)) / 2)
+        first = middle + (width - 1) / 2 - slope * (lines - 1) / 2
+        step_mm = grid.pixel_size_mm**2 / np.abs(solved[index])
+        size = max(1, CHUNK_POINTS // lines)
+        for start in range(0, len(touching), size):
+            part = touching[start : start + size]
+            yield Rays(index[part], first[part], slope[part], step_mm[part], along_columns)
+
+
+class SampledRadon(Radon):
+    """Stores nothing, so it suits any size, view count and device."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = x.new_zeros(len(x), self.geometry.views * self.geometry.detectors)
+        oriented = x[None].contiguous(), x[None].mT.contiguous()
+        for rays in trace(self.grid, self.geometry):
+            image = oriented[rays.along_columns]
+            samples = functional.grid_sample(image, _points(rays, image), align_corners=False)
+            index = torch.as_tensor(rays.index, device=x.device)
+            y[:, index] = samples[0].sum(dim=-1) * x.new_tensor(rays.step_mm)
+        return y.unflatten(1, self.geometry.shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        rows, columns = self.grid.shape
+        oriented = y.new_zeros(1, len(y), rows, columns), y.new_zeros(1, len(y), columns, rows)
+        for rays in trace(self.grid, self.geometry):
+            image = oriented[rays.along_columns]
+            index = torch.as_tensor(rays.index, device=y.device)
+            values = y.flatten(1)[:, index] * y.new_tensor(rays.step_mm)
+            spread = values[None, :, :, None].expand(-1, -1, -1, image.shape[-2])
+            image += torch.ops.aten.grid_sampler_2d_backward(
+                spread, image, _points(rays, image), BILINEAR, ZERO_PADDING, False, [True, False]
+            )[0]
+        return (oriented[0] + oriented[1].mT)[0]
+
+
+def _points(rays: Rays, image: Tensor) -> Tensor:
+    """The crossings as grid_sample takes them: (1, rays, lines, 2), from -1 to 1."""
+    lines, width = image.shape[-2:]
+    line = torch.arange(lines, dtype=image.dtype, device=image.device)
+    first = image.new_tensor((2 * rays.first + 1) / width - 1)[:, None]
+    across = torch.addcmul(first, image.new_tensor(2 * rays.slope / width)[:, None], line)
+    return torch.stack([across, ((2 * line + 1) / lines - 1).expand_as(across)], dim=-1)[None]
+
+
+class SparseRadon(Radon):
+    """Stores the matrix and its transpose on first use: the fastest form for few views."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _multiply(self._matrices(x)[0], x).unflatten(1, self.geometry.shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _multiply(self._matrices(y)[1], y).unflatten(1, self.grid.shape)
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        key = "matrices", like.device, like.dtype
+        if key not in self._cache:
+            dtype = np.float64 if like.dtype == torch.float64 else np.float32
+            matrix = _matrix(self.grid, self.geometry, dtype)
+            self._cache[key] = _to_torch(matrix, like), _to_torch(matrix.T.tocsr(), like)
+        return self._cache[key]
+
+
+def matrix_entries(grid: ImageGrid, geometry: ScanGeometry) -> float:
+    """About how many entries the matrix has."""
+    rays_per_pixel = grid.pixel_size_mm / geometry.ray_spacing_mm
+    return 1.8 * grid.rows * grid.columns * geometry.views * rays_per_pixel
+
+
+def _multiply(matrix: Tensor, batch: Tensor) -> Tensor:
+    if len(batch) < SMALLEST_MATRIX_BATCH:
+        return torch.stack([torch.mv(matrix, item.flatten()) for item in batch])
+    return (matrix @ batch.flatten(1).T.contiguous()).T.contiguous()
+
+
+def _matrix(grid: ImageGrid, geometry: ScanGeometry, dtype: type) -> sparse.csr_array:
+    chunks = list(trace(grid, geometry))
+    blocks = [_rows(rays, grid, dtype) for rays in chunks]
+    # Rays that miss the image all take one empty row, put last.
+    blocks.append(sparse.csr_array((1, grid.rows * grid.columns), dtype=dtype))
+    stacked = sparse.vstack(blocks, format="csr")
+    blocks.clear()
+    row_of_ray = np.full(geometry.views * geometry.detectors, stacked.shape[0] - 1)
+    if chunks:
+        traced = np.concatenate([rays.index for rays in chunks])
+        row_of_ray[traced] = np.arange(len(traced))
+    matrix = stacked[row_of_ray]
+    matrix.sort_indices()
+    return matrix
+
+
+def _rows(rays: Rays, grid: ImageGrid, dtype: type) -> sparse.csr_array:
+    lines, width = grid.shape[::-1] if rays.along_columns else grid.shape
+    line = np.arange(lines, dtype=np.int32)
+    position = rays.first[:, None] + rays.slope[:, None] * line
+    left = np.floor(position)
+    right_share: np.ndarray = (position - left).astype(dtype)
+    weight = np.stack([1 - right_share, right_share], axis=-1)
+    weight *= rays.step_mm[:, None, None].astype(dtype)
+    across = np.stack([left, left + 1], axis=-1, dtype=np.int32, casting="unsafe")
+    kept = (across >= 0) & (across < width) & (weight > 0)
+    row, column = (across, line[:, None]) if rays.along_columns else (line[:, None], across)
+    starts = np.concatenate([[0], kept.sum(axis=(1, 2)).cumsum()]).astype(np.int32)
+    return sparse.csr_array(
+        (weight[kept], (row * grid.columns + column)[kept], starts),
+        shape=(len(rays.index), grid.rows * grid.columns),
+    )
+
+
+def _to_torch(matrix: sparse.csr_array, like: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            torch.as_tensor(matrix.indptr, dtype=torch.int32),
+            torch.as_tensor(matrix.indices, dtype=torch.int32),
+            torch.as_tensor(matrix.data),
+            matrix.shape,
+            device=like.device,
+            check_invariants=False,
+        )

@@ -1,0 +1,116 @@
+"""The generic linear operator, which is all that a solver knows of a measurement."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrecon.errors import InputError
+
+Map = Callable[[Tensor], Tensor]
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of each item of a batch, shaped to broadcast against it."""
+    return (a * b).sum(dim=tuple(range(1, a.ndim)), keepdim=True)
+
+
+def norm(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a, dim=tuple(range(1, a.ndim)), keepdim=True)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where the denominator is not positive."""
+    return torch.where(denominator > 0, numerator / denominator, 0)
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map's gradient is its adjoint, so nothing needs to be stored."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+        context.maps = adjoint, apply
+        return apply(x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Any:
+        return _Linear.apply(gradient, *context.maps), None, None
+
+
+class Operator(ABC):
+    """A linear map from images to measurements.
+
+    A subclass sets the two shapes and writes `forward` and `adjoint` for one leading batch axis.
+    `A(x)` and `A.T(y)` then take any leading axes and are differentiable.
+    """
+
+    image_shape: tuple[int, ...]
+    measurement_shape: tuple[int, ...]
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _batched(x, self.image_shape, self.forward, self.adjoint)
+
+    def T(self, y: Tensor) -> Tensor:
+        return _batched(y, self.measurement_shape, self.adjoint, self.forward)
+
+    def approximate_inverse(self, y: Tensor) -> Tensor:
+        """A cheap, differentiable stand-in for the pseudo-inverse: the paper's weight W."""
+        return self.T(y)
+
+    def preconditioner(self, damping: Tensor) -> Map:
+        """A symmetric, positive approximation of (A A^T + diag(damping))^-1."""
+        return lambda residual: residual
+
+    def correction(
+        self, residual: Tensor, damping: Tensor, *, steps: int, target: Tensor | None = None
+    ) -> Tensor:
+        """The data-consistency step A^T (A A^T + diag(damping))^-1 residual, for a batch.
+
+        With no damping it is the pseudo-inverse. It takes `steps` of preconditioned conjugate
+        gradients. Given a `target`, an item stops once its remaining residual's norm is that
+        small; one that never gets there returns its best step, since an unmatched back-projector
+        can make a long run diverge. Override this where there is a closed form.
+        """
+        precondition = self.preconditioner(damping)
+        update = best = residual.new_zeros(len(residual), *self.image_shape)
+        smallest = norm(residual)
+        direction = precondition(residual)
+        energy = inner(residual, direction)
+        for _ in range(steps):
+            if target is not None and not residual.is_meta and (smallest <= target).all():
+                break
+            back = self.adjoint(direction)
+            curved = torch.addcmul(self.forward(back), damping, direction)
+            length = ratio(energy, inner(direction, curved))
+            update = torch.addcmul(update, _like(length, back), back)
+            residual = residual - length * curved
+            if target is not None:
+                better = (norm(residual) < smallest) & (smallest > target)
+                best = torch.where(_like(better, update), update, best)
+                smallest = torch.where(better, norm(residual), smallest)
+            search = precondition(residual)
+            previous, energy = energy, inner(residual, search)
+            direction = torch.addcmul(search, ratio(energy, previous), direction)
+        return update if target is None else best
+
+
+def _like(per_item: Tensor, batch: Tensor) -> Tensor:
+    return per_item.reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def _batched(x: Tensor, shape: tuple[int, ...], apply: Map, adjoint: Map) -> Tensor:
+    if x.shape[-len(shape) :] != shape:
+        hint = "; it looks transposed" if x.shape[-len(shape) :] == shape[::-1] else ""
+        raise InputError(f"expected a shape that ends in {shape}, not {tuple(x.shape)}{hint}")
+    if x.dtype not in (torch.float32, torch.float64):
+        x = x.float()
+    result = _Linear.apply(x.reshape(-1, *shape), apply, adjoint)
+    return result.reshape(*x.shape[: -len(shape)], *result.shape[1:])

@@ -1,0 +1,77 @@
+"""Scanning a CT series."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.backends import radon
+from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.linear import Map
+from ctrecon.scan import Scan
+from ctrecon.seeds import PHOTON_STREAM, entropy, slice_key
+from ctrecon.series import Series, Stack
+from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
+
+RAYS_A_PIXEL = 2
+
+
+def simulate_scan(
+    series: Series,
+    grid: ImageGrid,
+    geometry: ScanGeometry,
+    *,
+    ideal: bool = False,
+    photons: float = math.inf,
+    seed: int = 0,
+    backend: str = "torch",
+) -> Scan:
+    """Project each slice when it is asked for.
+
+    An ideal scan applies the solver's own operator to the reference on `grid`. Any other is
+    projected from the source's own pixels onto detectors of finite width.
+    """
+    source = series.reference(grid if ideal else None)
+    project = (
+        radon(grid, geometry, backend=backend) if ideal else _wide_detectors(source.grid, geometry)
+    )
+
+    def measure(index: int) -> np.ndarray:
+        attenuation = source.images[index]
+        if source.units == "hu":
+            attenuation = WATER_ATTENUATION_PER_MM * (1 - attenuation / AIR_HU)
+        sinogram = project(torch.from_numpy(attenuation)).numpy()
+        if photons == math.inf:
+            return sinogram
+        random = np.random.default_rng(
+            entropy((seed, PHOTON_STREAM, slice_key(source.planes[index])))
+        )
+        counts = random.poisson(photons * np.exp(-sinogram.astype(float)))
+        # A starved ray is taken as half a photon, which keeps its logarithm finite.
+        return np.log(photons / np.maximum(counts, 0.5))
+
+    return Scan(
+        Stack((len(series), *geometry.shape), measure),
+        geometry,
+        grid,
+        series.planes,
+        series.header,
+        series.units,
+        photons=photons,
+        ideal=ideal,
+        source_pixel_size_mm=source.grid.pixel_size_mm,
+    )
+
+
+def _wide_detectors(grid: ImageGrid, geometry: ScanGeometry) -> Map:
+    """Average several rays across each detector."""
+    rays = math.ceil(RAYS_A_PIXEL * geometry.ray_spacing_mm / grid.pixel_size_mm - 1e-6)
+    fine = replace(
+        geometry,
+        detectors=geometry.detectors * rays,
+        detector_spacing_mm=geometry.detector_spacing_mm / rays,
+    )
+    operator = SampledRadon(grid, fine)
+    return lambda image: operator(image).unflatten(-1, (-1, rays)).mean(dim=-1)

@@ -1,0 +1,129 @@
+"""The Radon transform, apart from the projector that computes it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctrecon.geometry import ImageGrid, ScanGeometry, check_source_outside
+from ctrecon.operators import filters
+from ctrecon.operators.linear import Map, Operator, ratio
+
+# How many interpolation points are held at once.
+CHUNK_POINTS = 2**21
+# Interpolation passes little near the Nyquist frequency; inverting all of that loss is unstable.
+SMALLEST_GAIN = 0.15
+
+
+class Radon(Operator):
+    """Line integrals in millimetres, on the device and in the precision of its input."""
+
+    backend = "torch"
+
+    def __init__(self, grid: ImageGrid, geometry: ScanGeometry) -> None:
+        if geometry.fan:
+            check_source_outside(grid, geometry.fan)
+        self.grid, self.geometry = grid, geometry
+        self.image_shape, self.measurement_shape = grid.shape, geometry.shape
+        self._cache: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Matrices are large and ASTRA's handles belong to one process: both are rebuilt.
+        return self.__dict__ | {"_cache": {}}
+
+    def constant(self, make: Any, like: Tensor) -> Tensor:
+        """The array that the method `make` returns, kept with the device and type of `like`."""
+        key = make.__name__, like.device, like.dtype
+        if key not in self._cache:
+            self._cache[key] = torch.as_tensor(make(), dtype=like.dtype, device=like.device)
+        return self._cache[key]
+
+    def approximate_inverse(self, y: Tensor) -> Tensor:
+        """Filtered back-projection through the adjoint: exact in scale for parallel beam only."""
+        weighted = y * self.constant(self._ray_weights, y)
+        return self._spread(filters.apply_filter(weighted, self.constant(self._ramp, y)))
+
+    def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
+        """Filtered back-projection of (batch, views, detectors)."""
+        response = y.new_tensor(filters.ramp_response(self.geometry, filter))
+        return self.smear(filters.apply_filter(y * self.constant(self._ray_weights, y), response))
+
+    def smear(self, filtered: Tensor) -> Tensor:
+        """Sum each pixel's interpolated detector values, weighted by distance for a fan.
+
+        Unlike the adjoint, which visits rays, this leaves no moire when rays are far apart.
+        """
+        grid, geometry = self.grid, self.geometry
+        like = {"dtype": filtered.dtype, "device": filtered.device}
+        x = (
+            torch.arange(grid.columns).to(**like) - (grid.columns - 1) / 2
+        ) * grid.column_spacing_mm
+        y = ((grid.rows - 1) / 2 - torch.arange(grid.rows).to(**like)) * grid.row_spacing_mm
+        half_detector = geometry.detectors * geometry.detector_spacing_mm / 2
+        views = max(1, CHUNK_POINTS // (grid.rows * grid.columns))
+        angles = filtered.new_tensor(geometry.angles_rad)[:, None, None]
+        image = filtered.new_zeros(len(filtered), *grid.shape)
+        for angle, rows in zip(angles.split(views), filtered.split(views, dim=1), strict=True):
+            position, weight = self._on_detector(x, y[:, None], angle)
+            along = (position + geometry.center_offset_mm) / half_detector
+            points = torch.stack([along, torch.zeros_like(along)], dim=-1)
+            values = functional.grid_sample(
+                rows.transpose(0, 1)[:, :, None], points, align_corners=False
+            )
+            image = image + (values if weight is None else values * weight[:, None]).sum(dim=0)
+        return image
+
+    def _on_detector(self, x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Where each pixel projects, in millimetres along the detector, and its FBP weight."""
+        across = x * angle.cos() + y * angle.sin()
+        if (fan := self.geometry.fan) is None:
+            return across, None
+        depth = fan.source_distance_mm + y * angle.cos() - x * angle.sin()
+        if fan.curved:
+            position = fan.source_to_detector_mm * torch.atan2(across, depth)
+            return position, fan.source_distance_mm**2 / (across**2 + depth**2)
+        return fan.source_to_detector_mm * across / depth, (fan.source_distance_mm / depth) ** 2
+
+    def _spread(self, filtered: Tensor) -> Tensor:
+        return self.T(filtered) * (self.geometry.ray_spacing_mm / self.grid.pixel_size_mm**2)
+
+    def preconditioner(self, damping: Tensor) -> Map:
+        """Scale each ray by its length, then undo the overlap of views with a flattened ramp."""
+        gain = self.constant(self._ray_gains, damping)
+        total = gain + damping
+        scale = ratio(torch.ones_like(total), total).sqrt()
+        damped = ratio(damping * gain, total).sum(dim=(-2, -1), keepdim=True) / gain.sum()
+        response = 1 / ((1 - damped) * self.constant(self._spectrum, damping) + damped)
+        return lambda residual: scale * filters.apply_filter(scale * residual, response)
+
+    def _ray_gains(self) -> np.ndarray:
+        """A A^T for one view and a smooth signal: it grows with a ray's length in the image."""
+        angle, distance = self.geometry.lines()
+        height, width = self.grid.extent_mm
+        cos, sin = np.abs(np.cos(angle)), np.abs(np.sin(angle))
+        inside = (width * cos + height * sin) / 2 - np.abs(distance)
+        longest = np.minimum(height / (cos + 1e-9), width / (sin + 1e-9))
+        # The floor keeps rays that graze the image from being amplified.
+        chord = np.clip(inside / (cos * sin + 1e-9), longest / 10, longest)
+        chord[inside < -self.grid.pixel_size_mm] = 0
+        return chord * self.grid.pixel_size_mm**2 / self.geometry.ray_spacing_mm
+
+    def _spectrum(self) -> np.ndarray:
+        """The spectrum of A A^T along the detector, relative to a lone view's at low frequency."""
+        geometry, pixel = self.geometry, self.grid.pixel_size_mm
+        length = filters.padded_length(geometry.detectors)
+        frequency = np.fft.rfftfreq(length, geometry.ray_spacing_mm)
+        extent = math.sqrt(math.prod(self.grid.extent_mm))
+        views_per_rad = geometry.views / self._ray_weights().sum(axis=0).mean()
+        overlap = views_per_rad / np.hypot(frequency * extent, views_per_rad / geometry.views)
+        interpolation = np.sinc(np.minimum(0.9 * frequency * pixel, 1)) ** 4
+        return np.hypot(1, overlap) * np.maximum(interpolation, SMALLEST_GAIN)
+
+    def _ray_weights(self) -> np.ndarray:
+        return filters.ray_weights(self.geometry)
+
+    def _ramp(self) -> np.ndarray:
+        return filters.ramp_response(self.geometry)

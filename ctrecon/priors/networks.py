@@ -1,0 +1,60 @@
+"""The networks by name, built from the [network] table of a recipe or a weights file."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import nn
+
+from ctrecon.errors import InputError
+from ctrecon.priors.ncsnpp import NCSNpp
+from ctrecon.priors.unet import UNet
+from ctrecon.tables import Table, suggestion
+
+Width = Annotated[int, Field(ge=1, le=4096)]
+Count = Annotated[int, Field(ge=1, le=32)]
+
+
+class UNetShape(Table):
+    channels: Count = 1
+    widths: Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)] = (32, 64, 128)
+    blocks: Count = 2
+
+
+class NCSNppShape(Table):
+    channels: Count = 1
+    width: Annotated[Width, Field(multiple_of=4)] = 128
+    multipliers: Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)] = (1, 2, 2, 2)
+    blocks: Count = 4
+
+
+NETWORKS: dict[str, tuple[type[Table], type[nn.Module]]] = {
+    "unet": (UNetShape, UNet),
+    "ncsnpp": (NCSNppShape, NCSNpp),
+}
+
+
+def complete_shape(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The checked table with its defaults filled in, so that a stored one never depends on them."""
+    options = dict(values)
+    kind = str(options.pop("kind", "unet"))
+    if kind not in NETWORKS:
+        raise InputError(f"unknown network kind {kind!r}; {suggestion(kind, NETWORKS)}")
+    shape = NETWORKS[kind][0].parse(options, f"network {kind}")
+    return {"kind": kind, **shape.model_dump(mode="json")}
+
+
+def build_network(values: Mapping[str, Any], *, seed: int = 0) -> nn.Module:
+    shape = complete_shape(values)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        try:
+            return NETWORKS[shape.pop("kind")][1](**shape)
+        except ValueError as error:
+            raise InputError(f"the network's widths do not fit its group norms: {error}") from None
+
+
+def place(network: nn.Module, device: torch.device) -> nn.Module:
+    """Move to `device`, in the memory layout that convolutions are fastest in."""
+    return network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -1,0 +1,126 @@
+"""A trained network with its intensity scale and provenance."""
+
+import copy
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from pydantic import Field, PositiveFloat, model_validator
+from torch import Tensor, nn
+
+from ctrecon.devices import choose_device, has_fast_bf16
+from ctrecon.errors import InputError
+from ctrecon.io.score_sde import is_torch_file, read_score_sde
+from ctrecon.io.weights import checksum, read_weights, write_weights
+from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.layers import recompute_activations
+from ctrecon.priors.networks import build_network, complete_shape, place
+from ctrecon.tables import Table
+from ctrecon.units import AIR_HU, HU_PER_UNIT
+
+BUNDLED_PRIOR = Path(__file__).with_name("bundled") / "ct.safetensors"
+SCORE_SDE_SIGMAS = (0.01, 378.0)
+# Larger networks would need gigabytes a slice to store their activations for the gradient.
+LARGE_NETWORK_PARAMETERS = 20e6
+
+
+class Card(Table):
+    """What a weights file says of itself. The network sees `hu_range` as 0 to 1."""
+
+    network: dict[str, Any]
+    hu_range: tuple[float, float]
+    sigma_range: tuple[PositiveFloat, PositiveFloat]
+    pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
+    credit: str = ""
+    training: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.hu_range[0] >= self.hu_range[1]:
+            raise ValueError("the HU range must rise")
+        return self
+
+
+class Prior(Denoiser):
+    """Adapts a network's own intensity scale to the solvers'."""
+
+    def __init__(self, network: nn.Module, card: Card, device: torch.device) -> None:
+        self.card = card
+        self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
+        self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
+        self.bf16 = has_fast_bf16(device)
+        low, high = card.hu_range
+        self.unit, self.origin = (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
+        self.sigma_max = card.sigma_range[1] * self.unit
+        if sum(weight.numel() for weight in network.parameters()) > LARGE_NETWORK_PARAMETERS:
+            recompute_activations(self.network)
+        if self.bf16:
+            # Autocast would otherwise convert every weight again at every call.
+            for layer in self.network.modules():
+                if isinstance(layer, nn.Conv2d | nn.Linear):
+                    layer.bfloat16()
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        images = ((x - self.origin) / self.unit).reshape(len(x), -1, *x.shape[-2:]).float()
+        levels = images.new_full((len(x),), sigma / self.unit)
+        if self.bf16:
+            with torch.autocast(x.device.type, torch.bfloat16):
+                denoised = self.network(images, levels)
+        else:
+            denoised = self.network(images, levels)
+        return (denoised.reshape(x.shape) * self.unit + self.origin).to(x.dtype)
+
+
+def load_prior(
+    path: str | Path | None = None,
+    *,
+    hu_range: tuple[float, float] | None = None,
+    device: str = "auto",
+) -> Prior:
+    """Load a weights file, or by default the bundled prior.
+
+    A score_sde checkpoint does not say which HU its 0 and 1 stand for, so it needs `hu_range`.
+    """
+    return Prior(*read_network(path, hu_range), choose_device(device))
+
+
+def read_network(
+    path: str | Path | None, hu_range: tuple[float, float] | None = None
+) -> tuple[nn.Module, Card]:
+    path = BUNDLED_PRIOR if path in (None, "bundled") else Path(str(path))
+    if is_torch_file(path):
+        ordered, shape = read_score_sde(path)
+        if hu_range is None:
+            raise InputError(
+                f"{path} is a score_sde checkpoint; give the HU that its 0 and 1 stand for, "
+                "as --prior-range LOW HIGH"
+            )
+        values = {"network": shape, "hu_range": hu_range, "sigma_range": SCORE_SDE_SIGMAS}
+        card = Card.parse(values, str(path))
+        network = _empty_network(card)
+        names = list(network.state_dict())
+        tensors = dict(zip(names, ordered, strict=False)) if len(names) == len(ordered) else {}
+    else:
+        tensors, values = read_weights(path)
+        card = Card.parse(values, str(path))
+        if hu_range not in (None, card.hu_range):
+            raise InputError(f"{path} holds its own HU range; leave out --prior-range")
+        network = _empty_network(card)
+    expected = {name: tensor.shape for name, tensor in network.state_dict().items()}
+    if {name: tensor.shape for name, tensor in tensors.items()} != expected:
+        raise InputError(f"the tensors in {path} do not fit the network {card.network}")
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(f"{path} holds weights that are not finite")
+    network.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)
+    return network, card
+
+
+def write_prior(path: Path, network: nn.Module, card: Card) -> None:
+    values = card.model_dump(mode="json") | {"network": complete_shape(card.network)}
+    write_weights(path, network.state_dict(), values)
+
+
+def _empty_network(card: Card) -> nn.Module:
+    """Allocates nothing, whatever size a damaged card claims."""
+    with torch.device("meta"):
+        return build_network(card.network)

@@ -1,0 +1,17 @@
+"""Random streams that follow from a seed and a slice's position, not from its place in a batch."""
+
+import numpy as np
+
+from ctrecon.series import Plane
+
+PHOTON_STREAM, SAMPLER_STREAM = 0, 1
+
+Key = tuple[int, ...]
+
+
+def slice_key(plane: Plane) -> int:
+    return round(plane.height_mm * 1e5)
+
+
+def entropy(key: Key) -> np.random.SeedSequence:
+    return np.random.SeedSequence([part % 2**64 for part in key])

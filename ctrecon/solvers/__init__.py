@@ -1,0 +1,1 @@
+"""A file a method, over the generic operator and denoiser."""

@@ -1,0 +1,99 @@
+"""The one table of methods, which feeds the Python API, the command line and the benchmark."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ctrecon.errors import InputError
+from ctrecon.priors.denoiser import Denoiser
+from ctrecon.solvers.art import ArtSettings, art
+from ctrecon.solvers.fbp import FbpSettings, fbp
+from ctrecon.solvers.fista_tv import FistaTvSettings, fista_tv
+from ctrecon.solvers.mcg import McgSettings, mcg
+from ctrecon.solvers.mcg_pc import McgPcSettings, mcg_pc
+from ctrecon.solvers.noise import Noise
+from ctrecon.solvers.problem import Problem
+from ctrecon.tables import Table, suggestion
+
+PRESETS = ("fast", "default", "best")
+
+
+@dataclass(frozen=True)
+class Preset:
+    """Settings that differ from the defaults, and how many runs of a sampler to average."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    runs: int = 1
+
+
+@dataclass(frozen=True)
+class Method:
+    """`fits_model` is for methods that fit the pixel model to the data, unlike a formula."""
+
+    function: Callable[..., Tensor]
+    settings: type[Table]
+    presets: Mapping[str, Preset] = field(default_factory=dict)
+    uses_prior: bool = False
+    fits_model: bool = True
+
+
+METHODS = {
+    "mcg": Method(
+        mcg,
+        McgSettings,
+        {"fast": Preset({"steps": 10}), "best": Preset({"steps": 60}, runs=4)},
+        uses_prior=True,
+    ),
+    "mcg-pc": Method(mcg_pc, McgPcSettings, {"fast": Preset({"steps": 500})}, uses_prior=True),
+    "fbp": Method(fbp, FbpSettings, fits_model=False),
+    "art": Method(
+        art, ArtSettings, {"fast": Preset({"steps": 100}), "best": Preset({"steps": 1000})}
+    ),
+    "fista-tv": Method(
+        fista_tv,
+        FistaTvSettings,
+        {"fast": Preset({"steps": 150}), "best": Preset({"steps": 1500, "strength": 3e-5})},
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method with its settings decided."""
+
+    name: str
+    settings: Table
+    runs: int = 1
+
+    @staticmethod
+    def choose(
+        name: str = "mcg", preset: str = "default", settings: Mapping[str, Any] | None = None
+    ) -> "Solver":
+        if name not in METHODS:
+            raise InputError(f"unknown method {name!r}; {suggestion(name, METHODS)}")
+        if preset not in PRESETS:
+            raise InputError(f"unknown preset {preset!r}; {suggestion(preset, PRESETS)}")
+        chosen = METHODS[name].presets.get(preset, Preset())
+        values = {**chosen.settings, **(settings or {})}
+        return Solver(
+            name, METHODS[name].settings.parse(values, f"settings of {name}"), chosen.runs
+        )
+
+    @property
+    def uses_prior(self) -> bool:
+        return METHODS[self.name].uses_prior
+
+    @property
+    def fits_model(self) -> bool:
+        return METHODS[self.name].fits_model
+
+    def __call__(self, problem: Problem, prior: Denoiser | None, noise: Noise) -> Tensor:
+        """One run."""
+        function = METHODS[self.name].function
+        if not self.uses_prior:
+            return function(problem, self.settings)
+        if prior is None:
+            raise InputError(f"{self.name} needs a prior")
+        return function(problem, prior, self.settings, noise)

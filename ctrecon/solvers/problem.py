@@ -1,0 +1,66 @@
+"""What every solver is given."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ctrecon.operators.linear import Operator, norm
+
+Step = TypeVar("Step")
+
+# Exact data are met to this relative residual at the end.
+FINAL_TOLERANCE = 1e-3
+MAX_FINAL_STEPS = 200
+
+
+def _unwatched(_share: float) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find the batch x with y = operator(x) + noise of the given variance.
+
+    `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each item
+    resembles the next one. `advance` is told each share of the work as it is done.
+    """
+
+    y: Tensor
+    operator: Operator
+    variance: Tensor | None = None
+    coupling: Tensor | None = None
+    advance: Callable[[float], None] = field(default=_unwatched, repr=False)
+
+    def zeros(self) -> Tensor:
+        return self.y.new_zeros(len(self.y), *self.operator.image_shape)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.y - self.operator(x)
+
+    def correction(self, residual: Tensor, spread: float, steps: int) -> Tensor:
+        """The most likely change that explains `residual`, to pixels uncertain by `spread`."""
+        damping = torch.zeros_like(self.y) if self.variance is None else self.variance / spread**2
+        return self.operator.correction(residual, damping, steps=steps)
+
+    def project(self, x: Tensor, spread: float, steps: int) -> Tensor:
+        return x + self.correction(self.residual(x), spread, steps)
+
+    def settle(self, x: Tensor) -> Tensor:
+        """Let the projection onto exact data converge. Noisy data are not to be met exactly."""
+        if self.variance is not None:
+            return x
+        return x + self.operator.correction(
+            self.residual(x),
+            torch.zeros_like(self.y),
+            steps=MAX_FINAL_STEPS,
+            target=FINAL_TOLERANCE * norm(self.y),
+        )
+
+    def track(self, steps: Iterable[Step]) -> Iterator[Step]:
+        listed = list(steps)
+        for step in listed:
+            yield step
+            self.advance(1 / len(listed))

@@ -1,0 +1,68 @@
+"""`ctrecon reconstruct --all-series`."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from ctrecon.errors import InputError
+from ctrecon.io.dicom import FoundSeries, find_series
+from ctrecon.io.dicom.found import count_reasons
+from ctrecon.io.outputs import check_output, is_occupied
+from ctrecon.notes import notes
+from ctrecon.workflows.destination import split_suffix
+from ctrecon.workflows.options import PathLike
+from ctrecon.workflows.reconstruct import reconstruct
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`detail` is the output's name, or why the series failed."""
+
+    number: int
+    state: Literal["written", "already there", "left to other shards", "failed"]
+    detail: str
+
+
+def reconstruct_all(
+    source: PathLike, *, out: PathLike, overwrite: bool = False, **options: Any
+) -> list[Outcome]:
+    """Reconstruct every CT series of a tree, going on past those that fail.
+
+    Each goes into the folder `out`; `out="x.nii.gz"` means NIfTI files in the folder `x`.
+    Outputs that exist are kept unless `overwrite`. `options` are those of `reconstruct`.
+    """
+    if options.get("series") is not None:
+        raise InputError("give --series or --all-series, not both")
+    stem, suffix = split_suffix(Path(out))
+    folder = Path(out).parent / stem
+    survey = find_series(Path(source))
+    check_output(folder, overwrite=True, inputs=[Path(source)])
+    if survey.skipped:
+        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
+    if not survey.series:
+        raise InputError(f"{source} holds no CT series; `ctrecon inspect` says what it holds")
+    outcomes = []
+    for found in survey.series:
+        target = folder / f"series-{found.number:03}-{_fingerprint(found)}{suffix}"
+        if is_occupied(target) and not overwrite:
+            outcomes.append(Outcome(found.number, "already there", target.name))
+            continue
+        notes.info("Series %d of %d", found.number, len(survey.series))
+        for warning in found.warnings:
+            notes.warning("Series %d: %s", found.number, warning)
+        try:
+            # Only a deviation map can be there without its images, and it is ours to replace.
+            result = reconstruct(found.load(), out=target, overwrite=True, **options)
+        except InputError as error:
+            outcomes.append(Outcome(found.number, "failed", str(error)))
+        else:
+            state: Any = "written" if result else "left to other shards"
+            outcomes.append(Outcome(found.number, state, target.name))
+    return outcomes
+
+
+def _fingerprint(found: FoundSeries) -> str:
+    """Numbers shift when a tree grows; this keeps one series from passing for another."""
+    planes = repr([piece.plane for piece in found.pieces])
+    return hashlib.sha256(planes.encode()).hexdigest()[:8]

@@ -1,0 +1,56 @@
+"""Where a reconstruction goes: the images and, beside them, their deviation."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.io.atomic import remove
+from ctrecon.io.outputs import check_output, is_occupied
+from ctrecon.io.series_files import check_writable, is_series_folder, write_series
+from ctrecon.series import Series
+
+FILE_SUFFIXES = (".nii.gz", ".nii", ".npy", ".h5", ".hdf5")
+
+
+def split_suffix(out: Path) -> tuple[str, str]:
+    """A name's stem and the suffix that picks its format, which a DICOM folder lacks."""
+    size = next((len(suffix) for suffix in FILE_SUFFIXES if out.name.lower().endswith(suffix)), 0)
+    return (out.name[:-size], out.name[-size:]) if size else (out.name, "")
+
+
+@dataclass(frozen=True)
+class Destination:
+    out: Path
+
+    @staticmethod
+    def at(out: Path) -> "Destination":
+        """Write through a link, rather than replace it."""
+        if out.resolve() == Path.cwd():
+            raise InputError("--out cannot be the working folder; name a folder inside it")
+        return Destination(out.resolve() if out.is_symlink() or out.name == ".." else out)
+
+    @property
+    def deviation(self) -> Path:
+        stem, suffix = split_suffix(self.out)
+        return self.out.with_name(f"{stem}_std{suffix}")
+
+    def check(self, placement: Series, inputs: list[Path], *, overwrite: bool) -> None:
+        check_writable(placement, self.out)
+        # An older deviation map counts too: it would be taken for that of the new images.
+        for path in (self.out, self.deviation):
+            check_output(path, overwrite=overwrite, inputs=inputs)
+            if path.is_dir() and is_occupied(path) and not is_series_folder(path):
+                raise InputError(
+                    f"{path} holds files that ctrecon did not write, so it is never replaced; "
+                    "choose another --out"
+                )
+
+    def write(self, images: Series, deviation: Series | None, derivation: str, label: str) -> None:
+        """The images come last, so that finding them means that all is there."""
+        if deviation is not None:
+            write_series(
+                deviation, self.deviation, derivation=derivation, description=label, deviation=True
+            )
+        else:
+            remove(self.deviation)
+        write_series(images, self.out, derivation=derivation, description=label)

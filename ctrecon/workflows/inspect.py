@@ -1,0 +1,111 @@
+"""`ctrecon inspect`."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid
+from ctrecon.io.dataset import Split, split_names
+from ctrecon.io.dicom import find_series
+from ctrecon.io.hdf5 import is_hdf5, stored_kind
+from ctrecon.io.scan_file import read_scan
+from ctrecon.io.series_files import read_series
+from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.series import Plane
+from ctrecon.workflows.options import PathLike
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A row for each series, split or file; and (name, reason) for each file that was skipped."""
+
+    kind: str
+    rows: list[dict[str, Any]]
+    skipped: list[tuple[str, str]] = field(default_factory=list)
+
+
+def inspect(path: PathLike) -> Inspection:
+    """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a checkpoint."""
+    path = Path(path)
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    kind = (stored_kind(path) or "array") if is_hdf5(path) else None
+    if kind == "dataset":
+        return Inspection("data set", [_split(Split(path, name)) for name in split_names(path)])
+    if kind == "series" or suffix in (".nii", ".gz"):
+        series = read_series(path)
+        return Inspection("volume", [_layout(series.grid, series.planes) | {"units": series.units}])
+    if kind == "array" or suffix in ARRAY_SUFFIXES:
+        found = read_sinograms(path)
+        angles = f"{min(a):g} to {max(a):g} degrees" if (a := found.angles_deg) else "not stored"
+        return Inspection("array", [{"shape": found.stack.shape, "angles": angles}])
+    if kind:
+        return Inspection("scan", [_scan(path)])
+    if suffix in (".safetensors", ".pt", ".pth"):
+        return _weights(path)
+    survey = find_series(path)
+    rows = [
+        {"series": found.number, "patient": found.patient, "description": found.description}
+        | _layout(found.grid, tuple(piece.plane for piece in found.pieces))
+        | {"kernel": found.kernel, "warnings": "; ".join(found.warnings)}
+        for found in survey.series
+    ]
+    return Inspection("DICOM", rows, list(survey.skipped))
+
+
+def _layout(grid: ImageGrid, planes: tuple[Plane, ...]) -> dict[str, Any]:
+    spacing = [grid.row_spacing_mm, grid.column_spacing_mm]
+    if len(planes) > 1:
+        spacing.append(np.median(np.abs(np.diff([plane.height_mm for plane in planes]))))
+    return {
+        "slices": len(planes),
+        "matrix": f"{grid.rows}x{grid.columns}",
+        "spacing mm": " x ".join(f"{value:.3g}" for value in spacing),
+    }
+
+
+def _scan(path: Path) -> dict[str, Any]:
+    scan = read_scan(path)
+    geometry, angles = scan.geometry, np.degrees(scan.geometry.angles_rad)
+    return _layout(scan.grid, scan.planes) | {
+        "beam": geometry.fan or "parallel",
+        "views": f"{geometry.views}, from {angles.min():.4g} to {angles.max():.4g} degrees",
+        "detectors": f"{geometry.detectors} of {geometry.detector_spacing_mm:.3g} mm",
+        "centre offset mm": geometry.center_offset_mm,
+        "photons": {None: "unknown", math.inf: "no noise"}.get(scan.photons, scan.photons),
+        "ideal": scan.ideal,
+    }
+
+
+def _split(split: Split) -> dict[str, Any]:
+    sizes = split.table["row_spacing_mm"]
+    matrices = np.unique(split.table[["rows", "columns"]]).tolist()
+    return {
+        "split": split.name,
+        "patients": len(set(split.patients)),
+        "slices": len(split),
+        "matrix": ", ".join(f"{rows}x{columns}" for rows, columns in matrices),
+        "pixel mm": f"{sizes.min():.3g} to {sizes.max():.3g}",
+    }
+
+
+def _weights(path: Path) -> Inspection:
+    # Imported here so that looking at images does not wait for torch.
+    from ctrecon.io.checkpoint import read_checkpoint
+    from ctrecon.io.score_sde import is_torch_file, read_score_sde
+    from ctrecon.io.weights import checksum
+    from ctrecon.priors.prior import read_network
+
+    if not is_torch_file(path):
+        network, card = read_network(path)
+        size = sum(weight.numel() for weight in network.parameters())
+        facts = {"parameters": size, "sha256": checksum(network.state_dict())}
+        return Inspection("weights", [facts | card.model_dump()])
+    try:
+        state = read_checkpoint(path)
+    except InputError:
+        return Inspection("score_sde checkpoint", [read_score_sde(path)[1]])
+    return Inspection("checkpoint", [state["progress"] | state["fixed"]])

@@ -1,0 +1,109 @@
+"""The options that say which slices to take and how they were, or are to be, scanned."""
+
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import FanBeam, angles_from_degrees, even_angles_rad
+from ctrecon.io.text import read_angles
+from ctrecon.tables import Table
+
+# Those of a typical clinical scanner, for a simulation that names none.
+DEFAULT_FAN_DISTANCES_MM = (595.0, 490.6)
+FLAG_SUFFIXES = ("_per_mm", "_mm", "_deg")
+
+PathLike = str | os.PathLike[str]
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of an option."""
+    suffix = next((suffix for suffix in FLAG_SUFFIXES if name.endswith(suffix)), "")
+    return "--" + name.removesuffix(suffix).replace("_", "-")
+
+
+class ScanOptions(Table):
+    series: PositiveInt | None = None
+    slices: str | tuple[int, ...] | None = None
+    deidentify: bool = False
+    views: PositiveInt | None = None
+    size: PositiveInt | tuple[PositiveInt, PositiveInt] | None = None
+    ideal: bool = False
+    photons: Annotated[float, Field(ge=1, allow_inf_nan=True)] | None = None
+    geometry: Literal["parallel", "fan"] | None = None
+    detector: Literal["flat", "curved"] | None = None
+    arc_deg: float | None = None
+    angles_deg: Path | tuple[float, ...] | None = None
+    source_distance_mm: PositiveFloat | None = None
+    detector_distance_mm: NonNegativeFloat | None = None
+    detector_spacing_mm: PositiveFloat | None = None
+    center_offset_mm: float | Literal["auto"] | None = None
+    pixel_size_mm: PositiveFloat | None = None
+    slice_spacing_mm: PositiveFloat | None = None
+    units: Literal["hu", "attenuation"] | None = None
+    water_attenuation_per_mm: PositiveFloat | None = None
+    key: str | None = None
+
+    @field_validator("size", mode="before")
+    @classmethod
+    def _rows_by_columns(cls, size: Any) -> Any:
+        return size.lower().split("x") if isinstance(size, str) and "x" in size.lower() else size
+
+    @property
+    def given(self) -> set[str]:
+        return set(self.model_dump(exclude_defaults=True))
+
+    def refuse(self, names: Collection[str], reason: str) -> None:
+        """An option that would change nothing is a misunderstanding, so it is never ignored."""
+        for name in sorted(self.given.intersection(names)):
+            raise InputError(f"{flag(name)} does not apply {reason}; leave it out")
+
+    def listed_angles_rad(self) -> tuple[float, ...] | None:
+        if self.angles_deg is None:
+            return None
+        self.refuse(["arc_deg"], "beside --angles")
+        listed = self.angles_deg
+        return angles_from_degrees(read_angles(listed) if isinstance(listed, Path) else listed)
+
+    def even_angles_rad(self, views: int) -> tuple[float, ...]:
+        whole_deg = 360 if self.geometry == "fan" else 180
+        return even_angles_rad(views, whole_deg if self.arc_deg is None else self.arc_deg)
+
+    def fan(self, *, may_assume: bool) -> FanBeam | None:
+        if self.geometry != "fan":
+            names = ["detector", "source_distance_mm", "detector_distance_mm"]
+            self.refuse(names, "without --geometry fan")
+            return None
+        source, detector = self.source_distance_mm, self.detector_distance_mm
+        if None in (source, detector) and not may_assume:
+            raise InputError("a fan-beam sinogram needs --source-distance and --detector-distance")
+        return FanBeam(
+            DEFAULT_FAN_DISTANCES_MM[0] if source is None else source,
+            DEFAULT_FAN_DISTANCES_MM[1] if detector is None else detector,
+            curved=self.detector == "curved",
+        )
+
+
+def choose_slices(choice: str | Sequence[int] | None, count: int) -> list[int]:
+    """Indices from 0 for numbers and Python-style ranges, such as "0,4,10:20:2"."""
+    if choice is None:
+        return list(range(count))
+    chosen: set[int] = set()
+    for part in choice.split(",") if isinstance(choice, str) else map(str, choice):
+        try:
+            bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
+            found = range(count)[slice(*bounds)] if ":" in part else [range(count)[int(part)]]
+        except (ValueError, TypeError, IndexError):
+            found = []
+        if not found:
+            raise InputError(
+                f"--slices {part.strip()!r} selects none of slices 0 to {count - 1}; "
+                "give numbers and ranges, such as 0,4,10:20"
+            )
+        chosen.update(found)
+    if not chosen:
+        raise InputError("no slices were chosen")
+    return sorted(chosen)

@@ -1,0 +1,177 @@
+"""`ctrecon reconstruct`."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.devices import choose_device
+from ctrecon.errors import InputError
+from ctrecon.io.partial import Partial, Shard
+from ctrecon.io.series_files import read_series
+from ctrecon.notes import notes
+from ctrecon.priors.prior import Prior, load_prior
+from ctrecon.progress import Progress, advancing
+from ctrecon.scan import Scan
+from ctrecon.series import Series, Stack
+from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.slabs import Slab, SlabSolver
+from ctrecon.version import VERSION
+from ctrecon.workflows.destination import Destination, split_suffix
+from ctrecon.workflows.fit_report import report_fit, warn_of_unfamiliar_scan
+from ctrecon.workflows.options import PathLike, ScanOptions
+from ctrecon.workflows.sources import open_scan
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """The mean of the samples, their calibrated deviation, and each slice's |y - Ax| / |y|."""
+
+    series: Series
+    deviation: Series | None
+    relative_residual: np.ndarray
+
+
+def reconstruct(
+    source: PathLike | Scan | Series,
+    *,
+    out: PathLike | None = None,
+    method: str = "mcg",
+    preset: str = "default",
+    settings: Mapping[str, Any] | None = None,
+    prior: PathLike | Prior | None = None,
+    prior_range: tuple[float, float] | None = None,
+    samples: int = 1,
+    volume: bool = True,
+    seed: int = 0,
+    device: str = "auto",
+    backend: str = "auto",
+    shard: tuple[int, int] = (0, 1),
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Reconstruction | None:
+    """Reconstruct a scan or a bare sinogram, or images after simulating a scan of them.
+
+    With `out`, the result is streamed there, and a stopped run goes on from its finished slices.
+    `shard=(k, n)` does every n-th slab; all shards but the last to finish return None.
+    `options` are the scan options of docs/python.md: `views`, `size`, `photons` and so on.
+    """
+    solver = Solver.choose(method, preset, settings)
+    if samples < 1:
+        raise InputError(f"--samples must be at least 1, not {samples}")
+    if not solver.uses_prior and (samples > 1 or prior is not None):
+        raise InputError(f"{method} uses no prior and draws no samples; leave those options out")
+    chosen = ScanOptions.parse(options, "scan options")
+    scan = open_scan(source, chosen, seed)
+    inputs = [Path(p) for p in (source, prior, chosen.angles_deg) if isinstance(p, str | Path)]
+    if solver.uses_prior and not isinstance(prior, Prior):
+        prior = load_prior(prior and Path(prior), hu_range=prior_range, device=device)
+    denoiser = prior if isinstance(prior, Prior) else None
+    job = SlabSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
+    if out is not None:
+        destination = Destination.at(Path(out))
+        return _to_files(job, destination, Shard(*shard), inputs, overwrite, progress)
+    if shard != (0, 1):
+        raise InputError("shards meet in their output, so they need `out`")
+    warn_of_unfamiliar_scan(scan, denoiser)
+    advance = advancing(progress, len(scan))
+    solved = [job.solve(slab, advance=advance) for slab in job.slabs]
+    return _assemble(job, solved.__getitem__)
+
+
+def _to_files(
+    job: SlabSolver,
+    destination: Destination,
+    shard: Shard,
+    inputs: list[Path],
+    overwrite: bool,
+    progress: Progress | None,
+) -> Reconstruction | None:
+    scan, derivation = job.scan, _derivation(job)
+    identity = repr((derivation, job.volume, job.operator.backend, scan))
+    partial = Partial(destination.out, _digest(identity.encode()), shard)
+
+    def check() -> None:
+        destination.check(scan.placement(), inputs, overwrite=overwrite or partial.was_publishing)
+
+    check()
+    with partial.joined(check):
+        warn_of_unfamiliar_scan(scan, job.prior)
+        mine = list(enumerate(job.slabs))[shard.index :: shard.count]
+        advance = advancing(progress, sum(len(slab) for _, slab in mine))
+        pieces, reused = {}, 0
+        for number, slab in mine:
+            sinograms = np.asarray(scan.sinograms.select(slab))
+            pieces[number] = _digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
+            if partial.has(pieces[number]):
+                reused += len(slab)
+                advance(len(slab))
+            else:
+                partial.save(pieces[number], job.solve(slab, sinograms, advance)._asdict())
+        if reused:
+            notes.info("%d slice(s) came from an earlier, unfinished run", reused)
+        with partial.finishing(pieces) as everything:
+            if everything is None:
+                notes.info("This shard is done; the last one to finish writes the output")
+                return None
+            result = _assemble(job, lambda number: Slab(**partial.load(everything[number])))
+            label = f"{job.solver.name} {scan.geometry.views} views"
+            destination.write(result.series, result.deviation, derivation, label)
+    return replace(
+        result,
+        series=_read_back(result.series, destination.out),
+        deviation=result.deviation and _read_back(result.deviation, destination.deviation),
+    )
+
+
+def _assemble(job: SlabSolver, load: Callable[[int], Slab]) -> Reconstruction:
+    """Report the fit, and present the slabs as series that hold one slab at a time."""
+    load = lru_cache(maxsize=1)(load)
+    places = [(number, i) for number, slab in enumerate(job.slabs) for i in range(len(slab))]
+
+    def series(field: str) -> Series:
+        def plane(index: int) -> np.ndarray:
+            number, place = places[index]
+            return getattr(load(number), field)[place]
+
+        return job.scan.series(Stack((len(places), *job.scan.grid.shape), plane))
+
+    columns = zip(*(load(number)[2:] for number in range(len(job.slabs))), strict=True)
+    figures = dict(zip(Slab._fields[2:], map(np.concatenate, columns), strict=True))
+    report_fit(figures, job.solver)
+    deviation = series("deviation") if job.samples > 1 else None
+    return Reconstruction(series("images"), deviation, figures["relative_residual"])
+
+
+def _read_back(series: Series, path: Path) -> Series:
+    """The written file, in place of the pieces that it was made of. Opened on first use."""
+
+    @lru_cache(maxsize=1)
+    def written() -> Series:
+        is_bare = split_suffix(path)[1].lower() == ".npy"
+        stored = read_series(path, pixel_size_mm=1 if is_bare else None)
+        return stored if is_bare else stored.aligned_with(series)
+
+    return replace(series, images=Stack(series.images.shape, lambda i: written().images[i]))
+
+
+def _derivation(job: SlabSolver) -> str:
+    parts = {
+        "method": job.solver.name,
+        "views": job.scan.geometry.views,
+        "seed": job.seed,
+        "runs": max(job.samples, job.solver.runs),
+        "samples": job.samples,
+        "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
+        **job.solver.settings.model_dump(),
+    }
+    return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:24]

@@ -1,0 +1,49 @@
+"""`ctrecon simulate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.io.atomic import replacing
+from ctrecon.io.outputs import claim
+from ctrecon.io.scan_file import read_scan, write_scan
+from ctrecon.progress import Progress, advancing
+from ctrecon.scan import Scan
+from ctrecon.series import Series
+from ctrecon.workflows.options import PathLike, ScanOptions
+from ctrecon.workflows.sources import scan_of_images
+
+
+def simulate(
+    source: PathLike | Series,
+    *,
+    out: PathLike | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Scan:
+    """Scan CT images from a few views, and write the scan to the `.h5` file `out` if given.
+
+    `options` are the scan options of docs/python.md: `views`, `size`, `photons` and so on.
+    """
+    chosen = ScanOptions.parse(options, "scan options")
+    scan = scan_of_images(source, chosen, seed)
+    if out is None:
+        return scan
+    out = Path(out)
+    if out.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(f"a scan is an HDF5 file, so --out must end in .h5, unlike {out}")
+    advance = advancing(progress, len(scan))
+
+    def counted(sinogram: np.ndarray) -> np.ndarray:
+        advance(1)
+        return sinogram
+
+    inputs = [] if isinstance(source, Series) else [Path(source)]
+    with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:
+        write_scan(replace(scan, sinograms=scan.sinograms.map(counted)), draft)
+    return read_scan(out)

@@ -1,0 +1,47 @@
+"""The solvers on tensors, with any operator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrecon.errors import InputError
+from ctrecon.operators.linear import Operator
+from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.prior import load_prior
+from ctrecon.seeds import SAMPLER_STREAM
+from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.noise import Noise
+from ctrecon.solvers.problem import Problem
+
+
+def solve(
+    y: Tensor,
+    operator: Operator,
+    *,
+    variance: Tensor | float | None = None,
+    method: str = "mcg",
+    preset: str = "default",
+    settings: Mapping[str, Any] | None = None,
+    prior: Denoiser | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """Find the batch of images x behind y = operator(x) + noise, where x = (HU + 1000) / 2000.
+
+    `variance` is the noise's, or None if the data are exact.
+    """
+    if y.shape[1:] != operator.measurement_shape or not y.isfinite().all():
+        raise InputError(
+            f"y must be a finite batch of shape (n, *{operator.measurement_shape}); "
+            f"its shape is {tuple(y.shape)}"
+        )
+    y = y if y.dtype == torch.float64 else y.float()
+    solver = Solver.choose(method, preset, settings)
+    if solver.uses_prior and prior is None:
+        prior = load_prior(device=str(y.device))
+    problem = Problem(y, operator, None if variance is None else torch.zeros_like(y) + variance)
+    noises = (
+        Noise.independent((seed, SAMPLER_STREAM, n), range(len(y))) for n in range(solver.runs)
+    )
+    return torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0)

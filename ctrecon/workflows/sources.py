@@ -1,0 +1,110 @@
+"""From whatever the user names to a scan."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import covering_geometry
+from ctrecon.io.dicom import deidentify
+from ctrecon.io.hdf5 import is_hdf5, stored_kind
+from ctrecon.io.scan_file import read_scan
+from ctrecon.io.series_files import read_series
+from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.operators.simulation import simulate_scan
+from ctrecon.scan import Scan
+from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.units import AIR_HU
+from ctrecon.workflows.measured import measured_scan
+from ctrecon.workflows.options import PathLike, ScanOptions, choose_slices
+
+MAX_PHOTONS = 1e15
+SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons"}
+
+
+def open_scan(source: PathLike | Series | Scan, options: ScanOptions, seed: int = 0) -> Scan:
+    """Read a scan or a bare sinogram, or simulate a scan of images."""
+    if isinstance(source, Scan):
+        return _adjusted(source, options)
+    if isinstance(source, Series):
+        return scan_of_images(source, options, seed)
+    path = Path(source)
+    kind = (stored_kind(path) or "array") if is_hdf5(path) else None
+    if kind == "array" or (path.is_file() and path.suffix.lower() in ARRAY_SUFFIXES):
+        found = read_sinograms(path, options.key)
+        if not (path.suffix.lower() == ".npy" and _holds_air_in_hu(found.stack)):
+            options.refuse(["series"], "to a sinogram")
+            return _selected(measured_scan(found, options), options)
+    elif kind not in (None, "series"):
+        return _adjusted(read_scan(path), options)
+    return scan_of_images(path, options, seed)
+
+
+def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -> Scan:
+    options.refuse(["key", "units", "water_attenuation_per_mm"], "to images")
+    series = _open_series(source, options)
+    angles = options.listed_angles_rad()
+    if angles is not None:
+        options.refuse(["views"], "beside --angles")
+    elif options.views is None:
+        raise InputError("the input holds images, so give --views (or --angles) to scan them")
+    else:
+        angles = options.even_angles_rad(options.views)
+    if options.center_offset_mm == "auto":
+        raise InputError("--center-offset auto is for measured sinograms; give millimetres")
+    photons = options.photons or math.inf
+    if MAX_PHOTONS < photons < math.inf:
+        raise InputError(f"--photons can be at most {MAX_PHOTONS:g}; leave it out for no noise")
+
+    grid = series.grid.resized(options.size) if options.size else series.grid
+    geometry = covering_geometry(grid, angles, options.fan(may_assume=True))
+    spacing = options.detector_spacing_mm or geometry.detector_spacing_mm
+    offset = options.center_offset_mm or 0.0
+    width = geometry.detectors * geometry.detector_spacing_mm + 2 * abs(offset)
+    geometry = replace(
+        geometry,
+        detectors=math.ceil(width / spacing - 1e-6),
+        detector_spacing_mm=spacing,
+        center_offset_mm=offset,
+    )
+    return simulate_scan(series, grid, geometry, ideal=options.ideal, photons=photons, seed=seed)
+
+
+def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
+    if isinstance(source, Series) or Path(source).suffix.lower() != ".npy":
+        options.refuse(["pixel_size_mm", "slice_spacing_mm"], "to images that have a geometry")
+    if isinstance(source, Series):
+        options.refuse(["series"], "to a Series")
+        series = source
+    else:
+        series = read_series(
+            Path(source), series=options.series, pixel_size_mm=options.pixel_size_mm
+        )
+    if spacing := options.slice_spacing_mm:
+        planes = axial_planes(len(series), spacing)
+        series = replace(series, planes=tuple(replace(p, thickness_mm=spacing) for p in planes))
+    series = series.select(choose_slices(options.slices, len(series)))
+    return deidentify(series) if options.deidentify else series
+
+
+def _holds_air_in_hu(stack: Stack) -> bool:
+    """Images in HU bottom out near air, or at a scanner's padding. Line integrals never do."""
+    return 4 * AIR_HU < stack[len(stack) // 2].min() < AIR_HU / 2
+
+
+def _adjusted(scan: Scan, options: ScanOptions) -> Scan:
+    options.refuse(options.given - SCAN_FILE_OPTIONS, "to a scan, which holds its own geometry")
+    if options.photons and scan.photons not in (None, options.photons):
+        raise InputError("the scan holds its own noise level; leave out --photons")
+    grid = scan.grid.resized(options.size) if options.size else scan.grid
+    ideal = scan.ideal and grid == scan.grid
+    scan = replace(scan, grid=grid, ideal=ideal, photons=options.photons or scan.photons)
+    return _selected(scan, options)
+
+
+def _selected(scan: Scan, options: ScanOptions) -> Scan:
+    scan = scan.select(choose_slices(options.slices, len(scan)))
+    if options.deidentify:
+        anonymous = deidentify(scan.placement())
+        scan = replace(scan, planes=anonymous.planes, header=anonymous.header)
+    return scan.with_views(options.views) if options.views else scan

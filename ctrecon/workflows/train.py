@@ -1,0 +1,96 @@
+"""`ctrecon train`."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctrecon.devices import choose_device
+from ctrecon.errors import InputError
+from ctrecon.io.dataset import Split
+from ctrecon.io.outputs import locked
+from ctrecon.io.text import read_toml, with_overrides
+from ctrecon.learning.cluster import join_cluster
+from ctrecon.learning.learner import Learner
+from ctrecon.learning.loop import fit
+from ctrecon.learning.recipe import Recipe
+from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
+from ctrecon.learning.samples import Samples
+from ctrecon.priors.layers import recompute_activations
+from ctrecon.priors.networks import build_network, complete_shape, place
+from ctrecon.priors.prior import Card, Prior, read_network
+from ctrecon.progress import Progress
+from ctrecon.workflows.options import PathLike
+
+
+@dataclass(frozen=True)
+class Training:
+    """`weights` are the best by validation, or else the last. A signal leaves `finished` false."""
+
+    finished: bool
+    images: int
+    weights: Path
+
+
+def train(
+    recipe: PathLike,
+    *,
+    data: PathLike,
+    out: PathLike,
+    settings: Mapping[str, Any] | None = None,
+    init: PathLike | None = None,
+    init_range: tuple[float, float] | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Training:
+    """Fit a prior in the folder `out`, resuming the run that is there.
+
+    `settings` replaces recipe values by dotted key. `init` is a weights file, or "bundled".
+    """
+    out = Path(out)
+    values = with_overrides(read_toml(Path(recipe)), settings or {})
+    start = read_network(str(init), init_range) if init else None
+    plan = _plan(values, str(recipe), start[1] if start else None)
+    split = Split(Path(data), "train")
+    held_out = Split(Path(data), "val") if plan.validation.every_images else None
+    samples = Samples(split, plan.data, plan.noise, plan.seed)
+    origin = Prior(*start, torch.device("cpu")) if start else None
+    network = start[0] if start else build_network(plan.network, seed=plan.seed)
+    if plan.machine.recompute:
+        recompute_activations(network)
+    with (
+        join_cluster(choose_device(device)) as cluster,
+        locked(out / CHECKPOINT) if cluster.leads else nullcontext(),
+    ):
+        learner = Learner(place(network, cluster.device), plan)
+        with Run(out, learner, cluster, split, held_out, origin, progress) as run:
+            finished = fit(learner, samples, cluster, run)
+    weights = out / (BEST if held_out and (out / BEST).exists() else LAST)
+    return Training(finished, learner.progress.images, weights)
+
+
+def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
+    """The checked recipe. Weights to start from bring their network and intensity scale."""
+    plan = Recipe.parse(values, source)
+    if start:
+        inherited: dict[str, Any] = {}
+        if "network" not in plan.model_fields_set:
+            inherited["network"] = start.network
+        if "hu_range" not in plan.data.model_fields_set:
+            inherited["data.hu_range"] = start.hu_range
+        plan = Recipe.parse(with_overrides(values, inherited), source)
+    plan = plan.model_copy(update={"network": complete_shape(plan.network)})
+    if plan.network["channels"] != 1:
+        raise InputError(f"{source}: CT has one channel, so network.channels must be 1")
+    if start and (plan.network, plan.data.hu_range) != (
+        complete_shape(start.network),
+        start.hu_range,
+    ):
+        raise InputError(
+            f"the --init weights are {start.network} on {start.hu_range} HU, unlike the recipe; "
+            "leave [network] and data.hu_range out of it"
+        )
+    return plan
