@@ -35,13 +35,19 @@ Record = tuple[str, int, ImageGrid, np.ndarray]
 def write_dataset(path: Path, records: Iterable[Record], *, credit: str = "") -> None:
     """Stream (split, patient number, grid, HU image) records to `path`."""
     tables: dict[str, list[tuple[Any, ...]]] = {}
-    with h5py.File(path, "w", locking=False) as file:
+    # This HDF5 layout has checksums on its structure, and fletcher32 adds them to the values.
+    with h5py.File(path, "w", locking=False, libver=("v110", "v110")) as file:
         file.attrs.update(stamp("dataset"), credit=credit)
         for split, patient, grid, image in records:
             if split not in tables:
                 tables[split] = []
                 file.create_dataset(
-                    f"{split}/pixels", (0,), "<i2", maxshape=(None,), chunks=(CHUNK_PIXELS,)
+                    f"{split}/pixels",
+                    (0,),
+                    "<i2",
+                    maxshape=(None,),
+                    chunks=(CHUNK_PIXELS,),
+                    fletcher32=True,
                 )
             pixels = file[f"{split}/pixels"]
             start = len(pixels)
@@ -50,7 +56,7 @@ def write_dataset(path: Path, records: Iterable[Record], *, credit: str = "") ->
             spacing = grid.row_spacing_mm, grid.column_spacing_mm
             tables[split].append((start, *grid.shape, *spacing, patient))
         for split, table in tables.items():
-            file[f"{split}/slices"] = np.array(table, SLICE_ROW)
+            file.create_dataset(f"{split}/slices", data=np.array(table, SLICE_ROW), fletcher32=True)
 
 
 def split_names(path: Path) -> list[str]:
@@ -67,7 +73,7 @@ class Split:
             raise InputError(f"{path} has no {name!r} split, only {', '.join(names) or 'none'}")
         with open_hdf5(path, "a data set") as file:
             self.table = file[f"{name}/slices"][:].astype(SLICE_ROW)
-            self.credit = str(file.attrs["credit"])
+            self.credit = file.attrs["credit"].encode().decode()  # refuses what is not UTF-8
         self.path, self.name = path, name
         self._pixels_by_process: dict[int, h5py.Dataset] = {}
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from ctrecon.errors import InputError
+from ctrecon.io.checkpoint import ZIP_START, load_plain
 from ctrecon.io.versions import kind_of, reading
 
 KEY = re.compile(r"(?:module\.)?all_modules\.(\d+)\.(?:(\w+)\.)?(W|b|weight|bias)")
@@ -14,18 +15,28 @@ KEY = re.compile(r"(?:module\.)?all_modules\.(\d+)\.(?:(\w+)\.)?(W|b|weight|bias
 PARTS = ["", "GroupNorm_0", "Conv_0", "Dense_0", "GroupNorm_1", "Conv_1", "Conv_2", "Conv2d_0"]
 PARTS += [f"NIN_{index}" for index in range(4)]
 STEM_MODULE = 3
+# score_sde's warm-up leaves a NumPy number as the optimiser's learning rate.
+NUMPY_NAMES = ["numpy.core.multiarray.scalar", "numpy._core.multiarray.scalar", "numpy.dtype"]
+
+
+class _Unused:
+    """Takes the place of a pickled object that is not needed, so that it is never built."""
+
+    def __init__(self, *_: object) -> None: ...
+    def __setstate__(self, _: object) -> None: ...
 
 
 def is_torch_file(path: Path) -> bool:
     """Whether the file starts as torch.save's zip or its older pickle stream does."""
     with reading(path, "a weights file"), path.open("rb") as stream:
-        return stream.read(4) in (b"PK\x03\x04", b"\x80\x02\x8a\x0a")
+        return stream.read(4) in (ZIP_START, b"\x80\x02\x8a\x0a")
 
 
 def read_score_sde(path: Path) -> tuple[list[torch.Tensor], dict[str, Any]]:
     """The averaged weights in the order of our NCSN++, and the shape of that network."""
     with reading(path, "a score_sde checkpoint of plain tensors"):
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals([(_Unused, name) for name in NUMPY_NAMES]):
+            state = load_plain(path)
         if kind_of(state):
             raise InputError(
                 f"{path} is a training checkpoint; use a .safetensors file from the same folder"

@@ -16,12 +16,12 @@ class TrainingLog:
         """Go on from `images`, dropping what a killed run logged after its last checkpoint."""
         self.folder, self.path = folder, folder / "log.jsonl"
         kept = []
-        for line in self.path.read_text().splitlines() if self.path.exists() else []:
-            with suppress(ValueError):
+        for line in self.path.read_bytes().splitlines() if self.path.exists() else []:
+            with suppress(ValueError, KeyError, TypeError):  # a line that the kill tore
                 if json.loads(line)["images"] <= images:
-                    kept.append(line + "\n")
+                    kept.append(line + b"\n")
         with replacing(self.path) as draft:
-            draft.write_text("".join(kept))
+            draft.write_bytes(b"".join(kept))
         self.board = SummaryWriter(folder / "tensorboard", purge_step=images + 1)
 
     def figures(self, images: int, **values: float) -> None:

@@ -1,4 +1,4 @@
-"""Weights files: safetensors, with a JSON card and a checksum in the header."""
+"""Weights files: safetensors, with a JSON card and checksums in the header."""
 
 import hashlib
 import json
@@ -23,9 +23,15 @@ def checksum(tensors: Mapping[str, torch.Tensor]) -> str:
     return digest.hexdigest()
 
 
+def _text_checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def write_weights(path: Path, tensors: Mapping[str, torch.Tensor], card: Mapping[str, Any]) -> None:
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = stamp("weights") | {"card": json.dumps(card), "sha256": checksum(plain)}
+    text = json.dumps(card)
+    sums = {"sha256": checksum(plain), "card_sha256": _text_checksum(text)}
+    header = stamp("weights") | {"card": text} | sums
     with replacing(path) as draft:
         draft.write_bytes(save(plain, {key: str(value) for key, value in header.items()}))
 
@@ -35,6 +41,7 @@ def read_weights(path: Path) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         header = file.metadata() or {}
         check_stamp(header, "weights", path)
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        if checksum(tensors) != header["sha256"]:
+        card_sum = _text_checksum(header["card"])
+        if checksum(tensors) != header["sha256"] or header.get("card_sha256", card_sum) != card_sum:
             raise InputError(f"{path} is damaged: its checksum does not match; copy it again")
         return tensors, dict(json.loads(header["card"]))
