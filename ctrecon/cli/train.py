@@ -1,3 +1,5 @@
+import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -25,9 +27,11 @@ def command(
     """Train a prior, on one device or under torchrun."""
     arguments = o.without(locals(), "assignments")
     settings = parse_assignments(assignments or [])
-    with progress_of("Training") as progress:
+    leads = os.getenv("RANK", "0") == "0"  # the ranks share one terminal or log
+    with progress_of("Training") if leads else nullcontext() as progress:
         result = ctrecon.train(**arguments, settings=settings, progress=progress)
-    if not result.finished:
+    if leads and result.finished:
+        print(result.weights)
+    elif leads:
         notes.info("Saved after %d images; the same command goes on from there", result.images)
-        raise Exit(STOPPED_EARLY)
-    print(result.weights)
+    raise Exit(0 if result.finished else STOPPED_EARLY)

@@ -55,9 +55,3 @@ def join_cluster(device: torch.device) -> Iterator[Cluster]:
             distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
             cleanup.callback(distributed.destroy_process_group)
         yield cluster
-
-
-def ignore_stop_signals(_worker: int) -> None:
-    """Keep loader workers alive when a whole job is signalled, so that the ranks can save."""
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)

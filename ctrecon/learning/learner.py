@@ -54,6 +54,11 @@ class Learner:
             muon = torch.optim.Muon(matrices, weight_decay=settings.muon_weight_decay)
             self._optimizers.append((muon, settings.muon_learning_rate))
 
+    @property
+    def has_learnt(self) -> bool:
+        """Whether any step was applied. Until then the weights must not be exported."""
+        return bool(self.average.n_averaged)
+
     def update(self) -> bool:
         """Apply the accumulated gradients, unless they are not finite. Say whether they were."""
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), self.recipe.optimizer.clip_norm)

@@ -6,17 +6,15 @@ from contextlib import nullcontext
 from typing import Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader
 
 from ctrecon.devices import has_fast_bf16
 from ctrecon.errors import InputError
-from ctrecon.learning.cluster import Cluster, ignore_stop_signals
+from ctrecon.learning.batches import MicroBatch
+from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.losses import denoising_loss
-from ctrecon.learning.recipe import Recipe
-from ctrecon.learning.samples import Samples
 
 MAX_SKIPS_IN_A_ROW = 10
 
@@ -29,12 +27,12 @@ class Hooks(Protocol):
     def validate(self) -> None: ...
 
 
-def fit(learner: Learner, samples: Samples, cluster: Cluster, hooks: Hooks) -> bool:
+def fit(
+    learner: Learner, batches: Iterator[list[MicroBatch]], cluster: Cluster, hooks: Hooks
+) -> bool:
     """Train from the learner's progress on. Return False if a signal stopped the run early."""
     recipe = learner.recipe
-    micro_batches = _micro_batches(recipe, cluster)
-    accumulate = _accumulator(learner, cluster, len(micro_batches))
-    batches = _batches(samples, learner, cluster, micro_batches)
+    accumulate = _accumulator(learner, cluster)
     saved_at, skips = time.monotonic(), 0
     while True:
         if _validation_due(learner):
@@ -49,9 +47,9 @@ def fit(learner: Learner, samples: Samples, cluster: Cluster, hooks: Hooks) -> b
             return finished and not _validation_due(learner)
 
         started = time.monotonic()
-        parts = [next(batches) for _ in micro_batches]
+        parts = next(batches)
         loading_seconds = time.monotonic() - started
-        loss = sum(accumulate(part, last=part is parts[-1]) for part in parts)
+        loss = accumulate(parts)
         skips = 0 if learner.update() else skips + 1
         if skips >= MAX_SKIPS_IN_A_ROW:
             raise InputError(
@@ -69,48 +67,24 @@ def _validation_due(learner: Learner) -> bool:
     return finished or progress.images // every > progress.validated_images // every
 
 
-def _micro_batches(recipe: Recipe, cluster: Cluster) -> list[range]:
-    """This rank's places in each batch, in the parts that go through the network together."""
-    share, remainder = divmod(recipe.batch, cluster.size)
-    size = min(recipe.machine.micro_batch or share, share)
-    if remainder or share % size:
-        raise InputError(
-            f"batch = {recipe.batch} does not divide among {cluster.size} rank(s) "
-            "in equal micro-batches; change batch or machine.micro_batch"
-        )
-    first = cluster.rank * share
-    return [range(start, start + size) for start in range(first, first + share, size)]
-
-
-def _batches(
-    samples: Samples, learner: Learner, cluster: Cluster, micro_batches: list[range]
-) -> Iterator[list[Tensor]]:
-    recipe = learner.recipe
-    starts = range(learner.progress.images, recipe.images, recipe.batch)
-    yield from DataLoader(
-        samples,
-        batch_sampler=([start + i for i in part] for start in starts for part in micro_batches),
-        num_workers=recipe.machine.workers,
-        worker_init_fn=ignore_stop_signals,
-        pin_memory=cluster.device.type == "cuda",
-        generator=torch.Generator(),
-    )
-
-
-def _accumulator(learner: Learner, cluster: Cluster, parts: int) -> Callable[..., float]:
-    """A function that adds one micro-batch's gradients and returns its share of the loss."""
+def _accumulator(learner: Learner, cluster: Cluster) -> Callable[[list[MicroBatch]], float]:
+    """A function that finds a step's gradients from its micro-batches, and returns the loss."""
     machine, device = learner.recipe.machine, cluster.device
     bf16 = machine.precision == "bf16" or (machine.precision == "auto" and has_fast_bf16(device))
     parallel = DistributedDataParallel(learner.network) if cluster.size > 1 else None
     network: nn.Module = parallel or learner.network
     loss_of = torch.compile(denoising_loss) if machine.compile else denoising_loss
+    weighting = learner.recipe.noise.weighting
 
-    def accumulate(batch: list[Tensor], *, last: bool) -> float:
-        clean, sigma, noise = (tensor.to(device, non_blocking=True) for tensor in batch)
-        with parallel.no_sync() if parallel and not last else nullcontext():
-            with torch.autocast(device.type, torch.bfloat16, enabled=bf16):
-                loss = loss_of(network, clean, sigma, noise, learner.recipe.noise.weighting) / parts
-            loss.backward()
-        return loss.item()
+    def accumulate(parts: list[MicroBatch]) -> float:
+        total = torch.zeros((), device=device)
+        for part in parts:
+            clean, sigma, noise = (tensor.to(device, non_blocking=True) for tensor in part)
+            with parallel.no_sync() if parallel and part is not parts[-1] else nullcontext():
+                with torch.autocast(device.type, torch.bfloat16, enabled=bf16):
+                    loss = loss_of(network, clean, sigma, noise, weighting) / len(parts)
+                loss.backward()
+            total += loss.detach()
+        return total.item()
 
     return accumulate

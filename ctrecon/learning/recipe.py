@@ -1,6 +1,6 @@
 """A training recipe: every value that decides a run. Progress is counted in images."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -12,6 +12,8 @@ from pydantic import (
 )
 
 from ctrecon.tables import Share, Table
+
+Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Data(Table):
@@ -29,6 +31,8 @@ class Data(Table):
             raise ValueError("hu_range must rise")
         if self.pixel_size_mm and not self.patch:
             raise ValueError("pixel_size_mm needs patch")
+        if self.pixel_size_mm and self.pixel_size_mm[0] > self.pixel_size_mm[1]:
+            raise ValueError("pixel_size_mm must give the smaller size first")
         return self
 
 
@@ -49,7 +53,7 @@ class Noise(Table):
 
 class Optimizer(Table):
     learning_rate: PositiveFloat = 2e-4
-    betas: tuple[Share, Share] = (0.9, 0.999)
+    betas: tuple[Beta, Beta] = (0.9, 0.999)
     muon_learning_rate: NonNegativeFloat = 0.0
     muon_weight_decay: NonNegativeFloat = 0.0
     warmup_images: NonNegativeInt = 0

@@ -115,7 +115,7 @@ class Run:
         if self.cluster.leads:
             state = self.learner.state_dict() | {"fixed": self.fixed}
             write_checkpoint(self.folder / CHECKPOINT, state)
-            if self.learner.average.n_averaged:  # never export weights that have learnt nothing
+            if self.learner.has_learnt:
                 write_prior(self.folder / LAST, self.learner.average.module, self._card())
         self.cluster.total(0)  # no rank exits, and so ends the job, before the files are whole
 
@@ -127,7 +127,8 @@ class Run:
         if outcome is None:
             return
         psnr_db, pairs = outcome
-        best = progress.best_psnr_db is None or psnr_db > progress.best_psnr_db
+        better = progress.best_psnr_db is None or psnr_db > progress.best_psnr_db
+        best = better and self.learner.has_learnt
         progress.validated_images = progress.images
         if best:
             progress.best_psnr_db = psnr_db

@@ -85,15 +85,18 @@ def load_prior(
 
 
 def read_network(
-    path: str | Path | None, hu_range: tuple[float, float] | None = None
+    path: str | Path | None,
+    hu_range: tuple[float, float] | None = None,
+    range_option: str = "--prior-range",
 ) -> tuple[nn.Module, Card]:
+    """`range_option` is what an error calls `hu_range`."""
     path = BUNDLED_PRIOR if path in (None, "bundled") else Path(str(path))
     if is_torch_file(path):
         ordered, shape = read_score_sde(path)
         if hu_range is None:
             raise InputError(
                 f"{path} is a score_sde checkpoint; give the HU that its 0 and 1 stand for, "
-                "as --prior-range LOW HIGH"
+                f"as {range_option} LOW HIGH"
             )
         values = {"network": shape, "hu_range": hu_range, "sigma_range": SCORE_SDE_SIGMAS}
         card = Card.parse(values, str(path))
@@ -103,14 +106,16 @@ def read_network(
     else:
         tensors, values = read_weights(path)
         card = Card.parse(values, str(path))
-        if hu_range not in (None, card.hu_range):
-            raise InputError(f"{path} holds its own HU range; leave out --prior-range")
+        if hu_range is not None and tuple(hu_range) != card.hu_range:
+            raise InputError(f"{path} holds its own HU range; leave out {range_option}")
         network = _empty_network(card)
     expected = {name: tensor.shape for name, tensor in network.state_dict().items()}
     if {name: tensor.shape for name, tensor in tensors.items()} != expected:
         raise InputError(f"the tensors in {path} do not fit the network {card.network}")
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise InputError(f"{path} holds weights that are not finite")
+    if not all(
+        tensor.is_floating_point() and tensor.isfinite().all() for tensor in tensors.values()
+    ):
+        raise InputError(f"{path} holds weights that are not finite real numbers; use another file")
     network.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)
     return network, card
 

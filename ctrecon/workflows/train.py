@@ -1,7 +1,7 @@
 """`ctrecon train`."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
 from ctrecon.io.outputs import locked
 from ctrecon.io.text import read_toml, with_overrides
+from ctrecon.learning.batches import load_batches, micro_batches
 from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.loop import fit
@@ -51,8 +52,10 @@ def train(
     `settings` replaces recipe values by dotted key. `init` is a weights file, or "bundled".
     """
     out = Path(out)
+    if init_range and not init:
+        raise InputError("--init-range describes the weights of --init; give both or neither")
     values = with_overrides(read_toml(Path(recipe)), settings or {})
-    start = read_network(str(init), init_range) if init else None
+    start = read_network(str(init), init_range, "--init-range") if init else None
     plan = _plan(values, str(recipe), start[1] if start else None)
     split = Split(Path(data), "train")
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
@@ -65,9 +68,15 @@ def train(
         join_cluster(choose_device(device)) as cluster,
         locked(out / CHECKPOINT) if cluster.leads else nullcontext(),
     ):
+        parts = micro_batches(plan, cluster)  # refused before a checkpoint fixes the batch
         learner = Learner(place(network, cluster.device), plan)
-        with Run(out, learner, cluster, split, held_out, origin, progress) as run:
-            finished = fit(learner, samples, cluster, run)
+        with (
+            Run(out, learner, cluster, split, held_out, origin, progress) as run,
+            closing(load_batches(samples, learner, parts, cluster.device)) as batches,
+        ):
+            finished = fit(learner, batches, cluster, run)
+    if finished and not learner.has_learnt:
+        raise InputError("the loss was not finite at any step; set machine.precision=float32")
     weights = out / (BEST if held_out and (out / BEST).exists() else LAST)
     return Training(finished, learner.progress.images, weights)
 
