@@ -5,8 +5,39 @@ import pytest
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda"):
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("needs a CUDA GPU")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("needs the real CT data in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture
+def run(capsys):
+    """Run the command line in this process, and return its exit code, stdout and stderr."""
+    from ctrecon.cli import main
+
+    def run(*words):
+        with pytest.raises(SystemExit) as ended:
+            main([str(word) for word in words])
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def body(tmp_path):
+    """A DICOM series of eight 32 x 32 phantom slices with 1.5 mm pixels, 2 mm apart."""
+    from tests.dicom_builders import write_base
+    from tests.phantoms import body_hu
+
+    write_base(tmp_path / "body", body_hu(8), PixelSpacing=[1.5, 1.5])
+    return tmp_path / "body"

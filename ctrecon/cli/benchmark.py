@@ -10,7 +10,7 @@ from ctrecon.notes import notes
 
 
 def command(
-    suite: Annotated[str, Argument(help="quick, paper, realistic, or your own TOML file.")],
+    suite: Annotated[str, Argument(help="quick, ideal, realistic, or your own TOML file.")],
     out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],
     data: Annotated[
         Path | None, Option(help="A DICOM tree, or a data set, whose test split is taken.")

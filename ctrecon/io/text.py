@@ -1,7 +1,6 @@
-"""Files that people type: recipes, suites and angle lists, however they were saved."""
+"""Files that people type: recipes and suites, however they were saved."""
 
 import codecs
-import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -12,8 +11,6 @@ from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
 from ctrecon.limits import MAX_TEXT_BYTES
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,40 +68,3 @@ def with_overrides(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> d
             raise InputError(f"cannot set {key}: {name} is a single value")
         merged[name] = with_overrides(inner, {rest: value}) if dot else value
     return merged
-
-
-def read_angles(path: Path) -> list[float]:
-    """One column or one row of numbers, below any header, as typed or saved by a spreadsheet."""
-    rows: list[tuple[int, list[str]]] = []
-    # Only a header can hold text that is not UTF-8, and it is passed over.
-    for number, line in enumerate(read_text(path, errors="replace").splitlines(), start=1):
-        cells = _cells(line)
-        if cells and (rows or NUMBER.fullmatch(cells[0])):
-            rows.append((number, cells))
-        elif len(cells) == 1 and cells[0][0].isdigit():
-            raise InputError(f"line {number} of {path}: {cells[0]!r} is not a number of degrees")
-    if not rows:
-        raise InputError(f"{path} holds no angles; give one number of degrees a line")
-    for number, cells in rows:
-        for cell in cells:
-            if not NUMBER.fullmatch(cell):
-                raise InputError(f"line {number} of {path}: {cell!r} is not a number of degrees")
-        if len(rows) > 1 and len(cells) > 1:
-            raise InputError(
-                f"line {number} of {path} holds {len(cells)} values; give one column or one row "
-                "of angles, with a point for decimals"
-            )
-    return [float(cell) for _, cells in rows for cell in cells]
-
-
-def _cells(line: str) -> list[str]:
-    line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace("\N{DEGREE SIGN}", "")
-    line = line.strip().strip("[]")
-    # Beside semicolons, tabs or quotes a comma is a decimal mark; anywhere else it separates.
-    comma_is_decimal = ";" in line or "\t" in line or re.fullmatch(r'"[^"]*",*', line)
-    cells = [cell.strip("\"',") for cell in re.split(r"[;\s]+", line)]
-    if comma_is_decimal:
-        cells = [
-            cell.replace(",", ".") if DECIMAL_COMMA.fullmatch(cell) else cell for cell in cells
-        ]
-    return [part.strip("\"'") for cell in cells for part in cell.split(",") if part.strip("\"'")]

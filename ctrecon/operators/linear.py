@@ -75,31 +75,30 @@ class Operator(ABC):
         """The data-consistency step A^T (A A^T + diag(damping))^-1 residual, for a batch.
 
         With no damping it is the pseudo-inverse. It takes `steps` of preconditioned conjugate
-        gradients. Given a `target`, an item stops once its remaining residual's norm is that
-        small; one that never gets there returns its best step, since an unmatched back-projector
-        can make a long run diverge. Override this where there is a closed form.
+        residuals, which unlike conjugate gradients cannot diverge when the back-projector is not
+        quite the adjoint. An item stops early once its residual's norm is down to `target`.
+        Override this where there is a closed form.
         """
         precondition = self.preconditioner(damping)
-        update = best = residual.new_zeros(len(residual), *self.image_shape)
-        smallest = norm(residual)
-        direction = precondition(residual)
-        energy = inner(residual, direction)
+        search = precondition(residual)
+        update = direction = residual.new_zeros(len(residual), *self.image_shape)
+        effect = weighted = torch.zeros_like(residual)
+        energy = inner(effect, weighted)
         for _ in range(steps):
-            if target is not None and not residual.is_meta and (smallest <= target).all():
+            active = norm(residual) > (0 if target is None else target)
+            if target is not None and not active.is_meta and not active.any():
                 break
-            back = self.adjoint(direction)
-            curved = torch.addcmul(self.forward(back), damping, direction)
-            length = ratio(energy, inner(direction, curved))
-            update = torch.addcmul(update, _like(length, back), back)
-            residual = residual - length * curved
-            if target is not None:
-                better = (norm(residual) < smallest) & (smallest > target)
-                best = torch.where(_like(better, update), update, best)
-                smallest = torch.where(better, norm(residual), smallest)
-            search = precondition(residual)
-            previous, energy = energy, inner(residual, search)
-            direction = torch.addcmul(search, ratio(energy, previous), direction)
-        return update if target is None else best
+            back = self.adjoint(search)
+            new_effect = torch.addcmul(self.forward(back), damping, search)
+            overlap = -ratio(inner(new_effect, weighted), energy)
+            direction = torch.addcmul(back, _like(overlap, back), direction)
+            effect = torch.addcmul(new_effect, overlap, effect)
+            weighted = precondition(effect)
+            energy = inner(effect, weighted)
+            length = active * ratio(inner(residual, weighted), energy)
+            update = torch.addcmul(update, _like(length, back), direction)
+            residual, search = residual - length * effect, search - length * weighted
+        return update
 
 
 def _like(per_item: Tensor, batch: Tensor) -> Tensor:

@@ -1,26 +1,30 @@
 """The fast form of the manifold constrained gradient (Chung et al. 2022)."""
 
+import numpy as np
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from ctrecon.operators.linear import inner, ratio
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import denoise_with_pullback, noise_levels
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Share, Table
+from ctrecon.tables import Table
+
+LONGEST_GRADIENT_STEP = 8.0
+# However noisy the iterate, a denoised pixel is not much further than this from the truth.
+LARGEST_SPREAD = 0.06
 
 
 class McgSettings(Table):
-    steps: PositiveInt = 25
-    sigma_max: PositiveFloat = 0.7
-    sigma_min: PositiveFloat = 0.015
-    noise_share: NonNegativeFloat = 0.7
-    gradient_weight: NonNegativeFloat = 4.0
-    momentum: Share = 0.0
-    cg_steps: PositiveInt = 4
-    largest_spread: PositiveFloat = 0.06
-    spread_factor: PositiveFloat = 1.0
+    steps: PositiveInt = 28
+    sigma_max: PositiveFloat = 0.25
+    sigma_min: PositiveFloat = 0.008
+    first_noise_share: NonNegativeFloat = 1.4
+    last_noise_share: NonNegativeFloat = 0.5
+    gradient_weight: NonNegativeFloat = 1.0
+    cg_steps: PositiveInt = 3
     neighbour_pull: NonNegativeFloat = 0.0
 
 
@@ -31,28 +35,29 @@ def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) 
     The gradient is J^T A^+ (y - A D(x)): the paper's, with the true pseudo-inverse as its weight.
     Even few measurements fix the coarse shapes, so the schedule can start at a small sigma.
     """
-    x = previous = problem.project(problem.zeros(), settings.sigma_max, 2 * settings.cg_steps)
-    for sigma in problem.track(
-        noise_levels(settings.sigma_max, settings.sigma_min, settings.steps)
-    ):
-        spread = min(sigma * settings.spread_factor, settings.largest_spread)
-        noisy = (
-            x + settings.momentum * (x - previous) + settings.noise_share * sigma * noise.like(x)
-        )
+    sigmas = noise_levels(settings.sigma_max, settings.sigma_min, settings.steps)
+    shares = np.linspace(settings.first_noise_share, settings.last_noise_share, settings.steps)
+    x = z = problem.project(problem.zeros(), settings.sigma_max, 3 * settings.cg_steps)
+    for step, sigma in problem.track(enumerate(sigmas)):
+        # Every second step takes the opposite noise, which cancels much of the last one's trace.
+        z = -z if step % 2 else noise.like(x)
+        noisy, spread = x + float(shares[step]) * sigma * z, min(sigma, LARGEST_SPREAD)
         if settings.gradient_weight:
-            denoised, pullback = denoise_with_pullback(prior, noisy, sigma)
-            gradient = pullback(
-                problem.correction(problem.residual(denoised), spread, settings.cg_steps)
-            )
-            denoised = denoised + settings.gradient_weight * gradient
+            x, pullback = denoise_with_pullback(prior, noisy, sigma)
+            wanted = problem.correction(problem.residual(x), spread, settings.cg_steps)
+            gradient = pullback(wanted)
+            x = x + settings.gradient_weight * _step_length(wanted, gradient) * gradient
         else:
-            denoised = prior(noisy, sigma)
+            x = prior(noisy, sigma)
         if problem.coupling is not None and settings.neighbour_pull:
-            denoised = _towards_neighbours(
-                denoised, problem.coupling, settings.neighbour_pull * sigma
-            )
-        previous, x = x, problem.project(denoised.clamp(min=0), spread, settings.cg_steps)
+            x = _towards_neighbours(x, problem.coupling, settings.neighbour_pull * sigma)
+        x = problem.project(x.clamp(min=0), spread, settings.cg_steps)
     return problem.settle(x)
+
+
+def _step_length(wanted: Tensor, gradient: Tensor) -> Tensor:
+    """The length at which the gradient delivers the wanted change, so it cannot overshoot."""
+    return ratio(inner(wanted, wanted), inner(wanted, gradient)).clamp(max=LONGEST_GRADIENT_STEP)
 
 
 def _towards_neighbours(x: Tensor, coupling: Tensor, largest: float) -> Tensor:

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, angles_from_degrees, even_angles_rad
-from ctrecon.io.text import read_angles
+from ctrecon.io.angles import read_angles
 from ctrecon.tables import Table
 
 # Those of a typical clinical scanner, for a simulation that names none.

@@ -1,0 +1,72 @@
+"""Our speed as a ratio to ASTRA's CPU code, in one run. Leave the machine otherwise idle."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import astra
+import numpy as np
+import torch
+from common import parser
+
+import ctrecon
+from ctrecon.devices import has_fast_bf16
+from ctrecon.series import Stack
+
+SIRT_ITERATIONS = 50
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    started = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - started) / repeats
+
+
+def ratio(ours: Callable[[], float], peer: Callable[[], float], rounds: int) -> str:
+    """The two take turns, so that a machine whose speed drifts slows both."""
+    ours(), peer()
+    mine, theirs = np.array([(ours(), peer()) for _ in range(rounds)]).T
+    each = mine / theirs
+    return (
+        f"{1000 * np.median(mine):.2f} ms against {1000 * np.median(theirs):.2f} ms: ratio "
+        f"{np.median(each):.3g} ({each.min():.3g} to {each.max():.3g}), "
+        f"or 1/{1 / np.median(each):.3g}"
+    )
+
+
+def main() -> None:
+    data = parser(__doc__).parse_args().data
+    scan = ctrecon.simulate(data / "ct" / "series", views=18, size=256, ideal=True)
+    scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
+    rays = astra.create_proj_geom("parallel", 1, 363, np.array(scan.geometry.angles_rad))
+    peer = astra.OpTomo(astra.create_projector("linear", rays, astra.create_vol_geom(256, 256)))
+    operator, images = ctrecon.radon(scan.grid, scan.geometry), torch.rand(16, 256, 256)
+    prior = ctrecon.load_prior(device="cpu")
+    print(f"{torch.get_num_threads()} threads, bf16: {has_fast_bf16(torch.device('cpu'))}")
+
+    def peer_pair() -> float:
+        return seconds(lambda: peer.BP(peer.FP(images[0].numpy())), 10)
+
+    def our_pair(batch: int) -> float:
+        return seconds(lambda: operator.T(operator(images[:batch])), 20) / batch
+
+    def sirt_iteration() -> float:
+        run = partial(peer.reconstruct, "SIRT", scan.sinograms[0], SIRT_ITERATIONS)
+        return seconds(run) / SIRT_ITERATIONS
+
+    def our_slice(preset: str) -> float:
+        run = partial(ctrecon.reconstruct, scan, prior=prior, preset=preset, device="cpu")
+        return seconds(run) / len(scan)
+
+    for batch in (1, 16):
+        timing = ratio(partial(our_pair, batch), peer_pair, 9)
+        print(f"Projection and back-projection a slice, batch {batch}: {timing}")
+    for preset in ("fast", "default"):
+        timing = ratio(partial(our_slice, preset), sirt_iteration, 3)
+        print(f"mcg {preset}, a slice against a SIRT iteration: {timing}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""The slices that a benchmark runs on, with running numbers in place of any identity."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.io.dataset import Split
+from ctrecon.io.dicom import find_series
+from ctrecon.io.dicom.found import count_reasons
+from ctrecon.io.examples import head_slice
+from ctrecon.io.hdf5 import is_hdf5
+from ctrecon.notes import notes
+from ctrecon.series import Plane, Series, Stack
+
+
+@dataclass(frozen=True)
+class Case:
+    patient: int
+    series: Series
+
+
+def load_cases(
+    data: Path | None, *, patients: int | None = None, slices_a_patient: int | None = None
+) -> list[Case]:
+    """The slices of a DICOM tree or a data set's test split; with no data, the example head."""
+    if data is None:
+        return [Case(1, head_slice())]
+    by_patient = defaultdict(list)
+    for case in _dataset_cases(data) if is_hdf5(data) else _dicom_cases(data):
+        by_patient[case.patient].append(case)
+    if not by_patient:
+        raise InputError(f"{data} holds no CT series; `ctrecon inspect` says what it holds")
+    chosen = []
+    for number, own in enumerate(list(by_patient.values())[:patients], start=1):
+        count = min(slices_a_patient or len(own), len(own))
+        spread = (own[(2 * place + 1) * len(own) // (2 * count)] for place in range(count))
+        chosen += [replace(case, patient=number) for case in spread]
+    return chosen
+
+
+def _dicom_cases(tree: Path) -> list[Case]:
+    survey = find_series(tree)
+    if survey.skipped:
+        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
+    loaded = ((found.patient, found.load()) for found in survey.series)
+    return [Case(patient, one.select([i])) for patient, one in loaded for i in range(len(one))]
+
+
+def _dataset_cases(path: Path) -> list[Case]:
+    split = Split(path, "test")
+
+    def case(index: int) -> Case:
+        grid = split.grid(index)
+        images = Stack((1, *grid.shape), lambda _: split.image(index))
+        return Case(int(split.patients[index]), Series(images, grid, (Plane((0, 0, index)),)))
+
+    return [case(index) for index in range(len(split))]

@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+import torch
+
+import ctrecon
+from ctrecon import Denoiser, ImageGrid, Operator, radon
+from ctrecon.geometry import covering_geometry, even_angles_rad
+from ctrecon.operators.astra import AstraRadon
+from ctrecon.operators.joseph import SampledRadon
+from ctrecon.priors.networks import build_network
+from ctrecon.priors.prior import Card, Prior
+from ctrecon.solvers.diffusion import denoise_with_pullback
+from ctrecon.solvers.mcg_pc import manifold_gradient
+from ctrecon.solvers.methods import METHODS, Solver
+from ctrecon.solvers.noise import Noise
+from ctrecon.solvers.problem import Problem
+from tests.phantoms import ELLIPSES, draw, relative_error
+
+SIZE = 8
+GRID = ImageGrid(SIZE, SIZE, 1, 1)
+OPERATOR = radon(GRID, covering_geometry(GRID, (0.3, 1.7)))
+
+
+class Gaussian(Denoiser):
+    """The exact denoiser of a smooth Gaussian field."""
+
+    sigma_max = 2.0
+
+    def __init__(self):
+        points = torch.cartesian_prod(*[torch.arange(SIZE).double()] * 2)
+        self.mean = 1.0
+        self.covariance = 0.15**2 * torch.exp(-(torch.cdist(points, points) ** 2) / 12)
+        self.covariance += 0.005**2 * torch.eye(SIZE**2)
+
+    def __call__(self, x, sigma):
+        gain = torch.linalg.solve(self.covariance + sigma**2 * torch.eye(SIZE**2), self.covariance)
+        return self.mean + ((x - self.mean).flatten(1) @ gain).view(x.shape)
+
+    def posterior(self, variance):
+        """Data from one draw, and the mean and deviation of the image given them."""
+        random = torch.Generator().manual_seed(1)
+        matrix = OPERATOR(torch.eye(SIZE**2).double().view(-1, SIZE, SIZE)).flatten(1).T
+        z = torch.randn(SIZE**2 + len(matrix), generator=random).double()
+        offset = matrix @ torch.linalg.cholesky(self.covariance) @ z[: SIZE**2]
+        offset += variance**0.5 * z[SIZE**2 :]
+        data = matrix @ self.covariance @ matrix.T + (variance + 1e-12) * torch.eye(len(matrix))
+        gain = torch.linalg.solve(data, matrix @ self.covariance).T
+        deviation = (self.covariance - gain @ matrix @ self.covariance).diagonal().mean().sqrt()
+        y = (offset + self.mean * matrix.sum(dim=1)).view(OPERATOR.measurement_shape)
+        return y, (self.mean + gain @ offset).view(SIZE, SIZE), float(deviation)
+
+
+def distance_to_posterior_mean(method, settings, variance=0.0):
+    """Of the samples' mean, and of one sample from that mean; both in posterior deviations."""
+    prior = Gaussian()
+    y, mean, deviation = prior.posterior(variance)
+    samples = ctrecon.solve(
+        y.expand(32, -1, -1),
+        OPERATOR,
+        variance=variance or None,
+        method=method,
+        settings=settings,
+        prior=prior,
+    )
+    bias, spread = (samples.mean(dim=0) - mean).square().mean(), samples.var(dim=0).mean()
+    return float(bias.sqrt()) / deviation, float(spread.sqrt()) / deviation
+
+
+@pytest.mark.parametrize("variance", [0.0, 0.1**2])
+def test_mcg_finds_the_gaussian_posterior_mean(variance):
+    assert distance_to_posterior_mean("mcg", {}, variance)[0] < 0.4
+
+
+@pytest.mark.parametrize("consistency", ["paper", "released"])
+def test_mcg_pc_samples_near_the_gaussian_posterior(consistency):
+    settings = {"steps": 300, "consistency": consistency, "alpha": 0.01}
+    bias, spread = distance_to_posterior_mean("mcg-pc", settings)
+    assert bias < 0.4
+    assert 0.6 < spread < 1.4
+
+
+class Curved(Denoiser):
+    """Neither linear nor symmetric, so that J and its transpose differ."""
+
+    def __call__(self, x, sigma):
+        return torch.tanh(x) * x.roll(1, dims=-1) + sigma * x.roll(2, dims=-2)
+
+
+def slope(function, x, direction, step=1e-5):
+    return float(function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def test_the_gradients_match_finite_differences():
+    random = torch.Generator().manual_seed(0)
+    x, truth, direction = torch.rand(3, 1, SIZE, SIZE, generator=random).double()
+    prior, problem = Curved(), Problem(OPERATOR(truth), OPERATOR)
+
+    def paper_misfit(x):
+        return OPERATOR.approximate_inverse(problem.residual(prior(x, 0.3))).norm()
+
+    gradient = manifold_gradient(problem, prior, x, 0.3)[1]
+    assert float((gradient * direction).sum()) == pytest.approx(slope(paper_misfit, x, direction))
+
+    def pseudo_inverse_residual(x):
+        return problem.correction(problem.residual(prior(x, 0.3)), 1, 100)
+
+    descent = denoise_with_pullback(prior, x, 0.3)[1](pseudo_inverse_residual(x))
+    wanted = slope(lambda x: pseudo_inverse_residual(x).square().sum() / 2, x, direction)
+    assert -float((descent * direction).sum()) == pytest.approx(wanted, rel=1e-4)
+
+
+class Halving(Operator):
+    image_shape, measurement_shape = (32, 32), (16, 16)
+
+    def forward(self, x):
+        return torch.nn.functional.avg_pool2d(x, 2)
+
+    def adjoint(self, y):
+        return y.repeat_interleave(2, dim=1).repeat_interleave(2, dim=2) / 4
+
+
+def test_a_users_own_operator_works_with_the_bundled_prior():
+    truth, operator = (
+        torch.from_numpy(draw(ELLIPSES, ImageGrid(32, 32, 2.5, 2.5)))[None] / 2,
+        Halving(),
+    )
+    found = ctrecon.solve(operator(truth), operator)
+    blocky = 4 * operator.T(operator(truth))
+    assert relative_error(found, truth) < 0.7 * relative_error(blocky, truth)
+
+
+@pytest.mark.parametrize("method", ["mcg", "mcg-pc", "art", "fista-tv"])
+@pytest.mark.parametrize("variance", [None, 0.01])
+def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
+    grid = ImageGrid(40, 40, 2, 2)
+    geometry = covering_geometry(grid, even_angles_rad(12))
+    truth = torch.from_numpy(draw(ELLIPSES, grid))[None] / 2
+    matched, unmatched = (
+        AstraRadon(grid, geometry, ("linear", back)) for back in ("linear", "line")
+    )
+    probe = torch.randn(geometry.shape, generator=torch.Generator().manual_seed(0))
+    assert relative_error(unmatched.T(probe), matched.T(probe)) > 0.15
+    options = {"method": method, "variance": variance, "settings": {"steps": 30}}
+    errors = [
+        relative_error(ctrecon.solve(matched(truth), operator, **options), truth)
+        for operator in (matched, unmatched)
+    ]
+    assert errors[1] < 1.5 * errors[0]
+
+
+def short_run(method, operator, device, variance):
+    card = Card(network={"widths": [8], "blocks": 1}, hu_range=(-1000, 1000), sigma_range=(0.01, 1))
+    prior = Prior(build_network(card.network), card, device)
+    y = torch.ones(2, *operator.measurement_shape, device=device)
+    problem = Problem(y, operator, variance and variance * y, torch.ones(1, device=device))
+    solver = Solver.choose(method, settings={} if method == "fbp" else {"steps": 2})
+    return solver(problem, prior, Noise.independent((0,), [0, 1]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_solver_mixes_devices(method):
+    operator = SampledRadon(GRID, OPERATOR.geometry)
+    with StrictDevices():
+        assert short_run(method, operator, torch.device("meta"), 0.1).is_meta
+
+
+class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
+    """Refuse tensors of two devices in one operation, as CUDA does and `meta` does not always."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        leaves = torch.utils._pytree.tree_leaves((args, kwargs))
+        devices = {leaf.device for leaf in leaves if torch.is_tensor(leaf) and leaf.ndim}
+        assert len(devices) < 2 or function is torch.ops.aten.copy_.default, function
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("backend", ["torch", "astra"])
+@pytest.mark.parametrize("variance", [None, 0.1])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_solver_runs_on_cuda(method, variance, backend):
+    operator = radon(GRID, OPERATOR.geometry, backend=backend, device="cuda")
+    found = short_run(method, operator, torch.device("cuda", 0), variance)
+    assert found.is_cuda
+    assert found.isfinite().all()
+
+
+def test_noise_belongs_to_the_slice_and_is_correlated_by_position():
+    x = torch.zeros(4, 64, 64)
+    together = Noise.correlated((0,), [0.45, 0.5, 2.5, -7.2]).like(x)
+    assert torch.equal(together[2:3], Noise.correlated((0,), [2.5]).like(x[:1]))
+    correlations = np.corrcoef(together.flatten(1))
+    assert correlations[0, 1] > 0.99
+    assert np.abs(correlations[1, 2:]).max() < 0.05
+    assert together.flatten(1).std(dim=1).tolist() == pytest.approx([1] * 4, abs=0.04)
