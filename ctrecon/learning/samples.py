@@ -52,7 +52,7 @@ class Samples(Dataset[Sample]):
         if self.data.mirror and random.random() < 0.5:
             hu = hu[:, ::-1]
         low, high = self.data.hu_range
-        clean = (hu[None].astype(np.float32) - low) / (high - low)
+        clean: np.ndarray = (hu[None].astype(np.float32) - low) / (high - low)
         return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
 
     def _patch(
