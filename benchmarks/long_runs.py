@@ -40,7 +40,7 @@ def measure(source: Path, out: Path, words: str) -> float:
         raise SystemExit(f"{words} failed")
     seconds = time.perf_counter() - started
     print(
-        f"{len(read_series(out))} slices, {words}: {usage.ru_maxrss / 1024:.0f} MB, {seconds:.1f} s",
+        f"{len(read_series(out))} slices, {words}: {usage.ru_maxrss >> 10} MiB, {seconds:.1f} s",
         flush=True,
     )
     return seconds

@@ -24,7 +24,7 @@ def main() -> None:
         flicker = np.diff(np.asarray(series.images) - reference, axis=0).std()
         scores = ctrecon.evaluate(series, source).mean
         print(
-            f"volume={volume}: {scores.psnr_db:.2f} dB, SSIM {scores.ssim:.4f}, flicker {flicker:.1f} HU"
+            f"volume={volume}: {scores.psnr_db:.2f} dB, {scores.ssim:.4f}, flicker {flicker:.1f} HU"
         )
 
 

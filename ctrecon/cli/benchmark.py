@@ -23,9 +23,9 @@ def command(
     shard: o.Shard = None,
 ) -> None:
     """Compare methods on your data, and write a report."""
-    arguments = dict(locals()) | {"shard": o.shard_of(shard)}
+    arguments = o.without(locals(), "shard")
     with progress_of("Benchmarking") as progress:
-        report = ctrecon.benchmark(**arguments, progress=progress)
+        report = ctrecon.benchmark(**arguments, shard=o.shard_of(shard), progress=progress)
     if report:
         print(report.with_name("summary.md").read_text(encoding="utf-8"))
         notes.info("Wrote %s", report)

@@ -43,14 +43,16 @@ def progress_of(what: str) -> Iterator[Progress]:
     if not sys.stderr.isatty():
         yield _PlainLines(what)
         return
-    columns = what, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn(), "left"
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    columns = bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn()
+    with bars.Progress(what, *columns, "left", console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(what, total=None)
 
         def update(done: float, total: float) -> None:
             # Starting afresh keeps resumed work out of the speed.
             starting = bar.tasks[0].total is None or done < bar.tasks[0].completed
-            (bar.reset if starting else bar.update)(task, completed=done, total=total)
+            if starting:
+                bar.reset(task, completed=int(done), total=total)
+            bar.update(task, completed=done)
 
         yield update
 

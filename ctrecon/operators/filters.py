@@ -70,6 +70,11 @@ def ray_weights(geometry: ScanGeometry) -> np.ndarray:
     return weights * own / (own + window(angles[:, None] + np.pi - 2 * fan_angles) + 1e-12)
 
 
+def covered_arc_rad(geometry: ScanGeometry) -> float:
+    """How much of a half turn the views cover, leaving out a missing wedge."""
+    return _angular_cells(np.array(geometry.angles_rad), math.pi)[2]
+
+
 def _angular_cells(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
     """The angle that each view stands for, and the start and length of the arc they cover."""
     order = np.argsort(angles % period)

@@ -23,9 +23,9 @@ SMALLEST_MATRIX_BATCH = 3
 
 
 class Rays(NamedTuple):
-    """Ray `index` crosses line k of pixels at pixel `first + slope * k`, each `step_mm` long."""
+    """Ray `number` crosses line k of pixels at pixel `first + slope * k`, each `step_mm` long."""
 
-    index: np.ndarray
+    number: np.ndarray
     first: np.ndarray
     slope: np.ndarray
     step_mm: np.ndarray
@@ -63,7 +63,7 @@ class SampledRadon(Radon):
         for rays in trace(self.grid, self.geometry):
             image = oriented[rays.along_columns]
             samples = functional.grid_sample(image, _points(rays, image), align_corners=False)
-            index = torch.as_tensor(rays.index, device=x.device)
+            index = torch.as_tensor(rays.number, device=x.device)
             y[:, index] = samples[0].sum(dim=-1) * x.new_tensor(rays.step_mm)
         return y.unflatten(1, self.geometry.shape)
 
@@ -72,7 +72,7 @@ class SampledRadon(Radon):
         oriented = y.new_zeros(1, len(y), rows, columns), y.new_zeros(1, len(y), columns, rows)
         for rays in trace(self.grid, self.geometry):
             image = oriented[rays.along_columns]
-            index = torch.as_tensor(rays.index, device=y.device)
+            index = torch.as_tensor(rays.number, device=y.device)
             values = y.flatten(1)[:, index] * y.new_tensor(rays.step_mm)
             spread = values[None, :, :, None].expand(-1, -1, -1, image.shape[-2])
             image += torch.ops.aten.grid_sampler_2d_backward(
@@ -129,7 +129,7 @@ def _matrix(grid: ImageGrid, geometry: ScanGeometry, dtype: type) -> sparse.csr_
     blocks.clear()
     row_of_ray = np.full(geometry.views * geometry.detectors, stacked.shape[0] - 1)
     if chunks:
-        traced = np.concatenate([rays.index for rays in chunks])
+        traced = np.concatenate([rays.number for rays in chunks])
         row_of_ray[traced] = np.arange(len(traced))
     matrix = stacked[row_of_ray]
     matrix.sort_indices()
@@ -150,7 +150,7 @@ def _rows(rays: Rays, grid: ImageGrid, dtype: type) -> sparse.csr_array:
     starts = np.concatenate([[0], kept.sum(axis=(1, 2)).cumsum()]).astype(np.int32)
     return sparse.csr_array(
         (weight[kept], (row * grid.columns + column)[kept], starts),
-        shape=(len(rays.index), grid.rows * grid.columns),
+        shape=(len(rays.number), grid.rows * grid.columns),
     )
 
 

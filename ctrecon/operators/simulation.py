@@ -26,7 +26,6 @@ def simulate_scan(
     ideal: bool = False,
     photons: float = math.inf,
     seed: int = 0,
-    backend: str = "torch",
 ) -> Scan:
     """Project each slice when it is asked for.
 
@@ -35,7 +34,7 @@ def simulate_scan(
     """
     source = series.reference(grid if ideal else None)
     project = (
-        radon(grid, geometry, backend=backend) if ideal else _wide_detectors(source.grid, geometry)
+        radon(grid, geometry, backend="torch") if ideal else _wide_detectors(source.grid, geometry)
     )
 
     def measure(index: int) -> np.ndarray:

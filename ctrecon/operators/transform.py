@@ -57,11 +57,8 @@ class Radon(Operator):
         Unlike the adjoint, which visits rays, this leaves no moire when rays are far apart.
         """
         grid, geometry = self.grid, self.geometry
-        like = {"dtype": filtered.dtype, "device": filtered.device}
-        x = (
-            torch.arange(grid.columns).to(**like) - (grid.columns - 1) / 2
-        ) * grid.column_spacing_mm
-        y = ((grid.rows - 1) / 2 - torch.arange(grid.rows).to(**like)) * grid.row_spacing_mm
+        x = filtered.new_tensor(_centred(grid.columns) * grid.column_spacing_mm)
+        y = filtered.new_tensor(-_centred(grid.rows) * grid.row_spacing_mm)
         half_detector = geometry.detectors * geometry.detector_spacing_mm / 2
         views = max(1, CHUNK_POINTS // (grid.rows * grid.columns))
         angles = filtered.new_tensor(geometry.angles_rad)[:, None, None]
@@ -127,3 +124,7 @@ class Radon(Operator):
 
     def _ramp(self) -> np.ndarray:
         return filters.ramp_response(self.geometry)
+
+
+def _centred(count: int) -> np.ndarray:
+    return np.arange(count) - (count - 1) / 2

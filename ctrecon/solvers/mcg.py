@@ -20,9 +20,9 @@ LARGEST_SPREAD = 0.06
 class McgSettings(Table):
     steps: PositiveInt = 28
     sigma_max: PositiveFloat = 0.25
-    sigma_min: PositiveFloat = 0.008
-    first_noise_share: NonNegativeFloat = 1.4
-    last_noise_share: NonNegativeFloat = 0.5
+    sigma_min: PositiveFloat = 0.007
+    first_noise_share: NonNegativeFloat = 1.3
+    last_noise_share: NonNegativeFloat = 0.7
     gradient_weight: NonNegativeFloat = 1.0
     cg_steps: PositiveInt = 3
     neighbour_pull: NonNegativeFloat = 0.0

@@ -1,7 +1,7 @@
 """The one table of methods, which feeds the Python API, the command line and the benchmark."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -30,13 +30,17 @@ class Preset:
 
 @dataclass(frozen=True)
 class Method:
-    """`fits_model` is for methods that fit the pixel model to the data, unlike a formula."""
+    """`fits_model` is for methods that fit the pixel model to the data, unlike a formula.
+
+    `limited_arc` holds the settings that change when a wedge of angles is missing.
+    """
 
     function: Callable[..., Tensor]
     settings: type[Table]
     presets: Mapping[str, Preset] = field(default_factory=dict)
     uses_prior: bool = False
     fits_model: bool = True
+    limited_arc: Mapping[str, Any] = field(default_factory=dict)
 
 
 METHODS = {
@@ -45,6 +49,8 @@ METHODS = {
         McgSettings,
         {"fast": Preset({"steps": 10}), "best": Preset({"steps": 60}, runs=4)},
         uses_prior=True,
+        # The data then leave coarse shapes open, and the consistency step converges slowly.
+        limited_arc={"sigma_max": 0.7, "cg_steps": 6},
     ),
     "mcg-pc": Method(mcg_pc, McgPcSettings, {"fast": Preset({"steps": 500})}, uses_prior=True),
     "fbp": Method(fbp, FbpSettings, fits_model=False),
@@ -80,6 +86,12 @@ class Solver:
         return Solver(
             name, METHODS[name].settings.parse(values, f"settings of {name}"), chosen.runs
         )
+
+    def for_limited_arc(self) -> "Solver":
+        """Settings that were given explicitly stay as they are."""
+        given = self.settings.model_dump(exclude_unset=True)
+        changed = self.settings.model_copy(update={**METHODS[self.name].limited_arc, **given})
+        return replace(self, settings=changed)
 
     @property
     def uses_prior(self) -> bool:

@@ -69,7 +69,7 @@ def estimate_noise(sinogram: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     groups = np.array_split(np.argsort(level), bins)
     levels = np.array([np.median(level[group]) for group in groups])
-    per_level = [np.median(roughness[group] / level[group]) for group in groups]
+    per_level = np.array([np.median(roughness[group] / level[group]) for group in groups])
     variances = np.maximum(per_level * levels / MEDIAN_OF_SQUARED_NORMAL, 1e-30)
     shares = np.stack([np.ones(bins), levels], axis=1) / variances[:, None]
     scale = shares.max(axis=0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.operators.backends import radon
 from ctrecon.operators.calibration import bulk_attenuation_per_mm
+from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
@@ -25,6 +26,7 @@ from ctrecon.solvers.rays import fill_dead_rays, prepare_rays
 from ctrecon.solvers.uncertainty import calibrated_deviation
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
+LIMITED_ARC_RAD = math.radians(160)
 MAX_SLAB_SLICES = 6
 MAX_SLAB_VALUES = 2**21
 # Slices pull on each other fully up to the first gap, and not at all from the second.
@@ -43,7 +45,7 @@ class Slab(NamedTuple):
     dead_rays: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass
 class SlabSolver:
     scan: Scan
     solver: Solver
@@ -53,6 +55,17 @@ class SlabSolver:
     seed: int = 0
     backend: str = "auto"
     volume: bool = True
+
+    def __post_init__(self) -> None:
+        if covered_arc_rad(self.scan.geometry) < LIMITED_ARC_RAD:
+            self.solver = self.solver.for_limited_arc()
+        # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,
+        # and forcing another kernel to meet them exactly would ruin the image.
+        if self.scan.ideal and (self.scan.geometry.fan or self.device.type != "cpu"):
+            if self.backend == "astra":
+                self.scan = replace(self.scan, ideal=False)
+            elif self.backend == "auto":
+                self.backend = "torch"
 
     @cached_property
     def operator(self) -> Radon:

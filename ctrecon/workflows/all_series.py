@@ -57,8 +57,9 @@ def reconstruct_all(
         except InputError as error:
             outcomes.append(Outcome(found.number, "failed", str(error)))
         else:
-            state: Any = "written" if result else "left to other shards"
-            outcomes.append(Outcome(found.number, state, target.name))
+            outcomes.append(
+                Outcome(found.number, "written" if result else "left to other shards", target.name)
+            )
     return outcomes
 
 

@@ -111,6 +111,10 @@ class _Run:
     def reference(self, name: str, case: int) -> np.ndarray:
         return self.cases[case].series.reference(self.scan(name, case).grid).images[0]
 
+    def job(self, name: str, row: Row, case: int) -> SlabSolver:
+        scan = self.scan(name, case)
+        return SlabSolver(scan, row.solver, self.prior, self.device, 1, self.seed, self.backend)
+
     def path(self, name: str, row: Row, case: int) -> Path:
         scan, prior = self.scan(name, case), self.prior.sha256 if row.solver.uses_prior else None
         protocol = scan.geometry, scan.grid, scan.photons, scan.ideal, self.seed, self.backend
@@ -120,12 +124,9 @@ class _Run:
     def solve(self, name: str, row: Row, case: int) -> None:
         if (path := self.path(name, row, case)).exists():
             return
-        scan = self.scan(name, case)
-        job = SlabSolver(
-            scan, row.solver, self.prior, self.device, seed=self.seed, backend=self.backend
-        )
-        sinograms = np.asarray(scan.sinograms)
-        job.operator(torch.zeros(scan.grid.shape, device=self.device))  # set-up is not timed
+        job = self.job(name, row, case)
+        sinograms = np.asarray(job.scan.sinograms)
+        job.operator(torch.zeros(job.scan.grid.shape, device=self.device))  # set-up is not timed
         started = time.perf_counter()
         image = job.solve(range(1), sinograms).images[0]
         seconds = time.perf_counter() - started
@@ -160,13 +161,13 @@ class _Run:
         patients = len({case.patient for case in self.cases})
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         return {
-            "Data": f"{len(self.cases)} slices, {patients} patients, hash {_digest(self.case_hashes)}",
+            "Data": f"{len(self.cases)} slices of {patients} patients",
+            "Data hash": _digest(self.case_hashes),
             **{f"Scan: {name}": str(options) for name, options in self.suite.scans.items()},
             **{
-                f"{row.label}, {', '.join(row.scans or ['all scans'])}": (
-                    f"{row.method}, {row.solver.runs} run(s), {row.solver.settings}"
-                )
-                for row in self.suite.rows
+                f"{name}: {row.label}": f"{row.method}, {solver.runs} run(s), {solver.settings}"
+                for name, row in self.jobs
+                for solver in [self.job(name, row, 0).solver]
             },
             "Prior": f"{self.prior.card.network}, sha256 {self.prior.sha256}",
             "Prior's data": self.prior.card.credit or "not stated",

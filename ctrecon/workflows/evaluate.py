@@ -49,7 +49,7 @@ def evaluate(
     if not placed:
         extents = np.array([found.grid.shape, truth.grid.shape], float)
         extents /= extents.max(axis=1, keepdims=True)
-    if not np.allclose(*extents, rtol=SAME_EXTENT):
+    if not np.allclose(extents[0], extents[1], rtol=SAME_EXTENT):
         raise InputError(
             f"the result ({found.grid.rows}x{found.grid.columns}) and the reference "
             f"({truth.grid.rows}x{truth.grid.columns}) do not cover the same field of view"

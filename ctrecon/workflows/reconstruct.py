@@ -1,6 +1,7 @@
 """`ctrecon reconstruct`."""
 
 import hashlib
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -68,9 +69,11 @@ def reconstruct(
         raise InputError(f"{method} uses no prior and draws no samples; leave those options out")
     chosen = ScanOptions.parse(options, "scan options")
     scan = open_scan(source, chosen, seed)
-    inputs = [Path(p) for p in (source, prior, chosen.angles_deg) if isinstance(p, str | Path)]
+    inputs = [
+        Path(p) for p in (source, prior, chosen.angles_deg) if isinstance(p, str | os.PathLike)
+    ]
     if solver.uses_prior and not isinstance(prior, Prior):
-        prior = load_prior(prior and Path(prior), hu_range=prior_range, device=device)
+        prior = load_prior(Path(prior) if prior else None, hu_range=prior_range, device=device)
     denoiser = prior if isinstance(prior, Prior) else None
     job = SlabSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
     if out is not None:

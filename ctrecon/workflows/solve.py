@@ -36,6 +36,8 @@ def solve(
             f"y must be a finite batch of shape (n, *{operator.measurement_shape}); "
             f"its shape is {tuple(y.shape)}"
         )
+    if variance is not None and not (torch.as_tensor(variance) >= 0).all():
+        raise InputError("variance must not be negative or NaN")
     y = y if y.dtype == torch.float64 else y.float()
     solver = Solver.choose(method, preset, settings)
     if solver.uses_prior and prior is None:

@@ -166,3 +166,22 @@ def test_mcg_beats_tv_on_a_real_held_out_slice(shared_data):
         for method in ("mcg", "fista-tv")
     )
     assert mcg > tv + 3
+
+
+def test_ideal_fan_data_are_not_forced_on_another_kernel(body):
+    options = {"views": 16, "geometry": "fan", "ideal": True, "slices": "0", "preset": "fast"}
+    own, astra = (
+        ctrecon.evaluate(ctrecon.reconstruct(body, backend=name, **options).series, body).mean
+        for name in ("torch", "astra")
+    )
+    assert own.psnr_db > astra.psnr_db > 33
+
+
+@pytest.mark.parametrize(
+    ("arc", "given", "used"), [(180, {}, 0.25), (120, {}, 0.7), (120, {"sigma_max": 0.1}, 0.1)]
+)
+def test_a_limited_arc_starts_from_more_noise_unless_told(body, tmp_path, arc, given, used):
+    options = {"views": 8, "slices": "0", "settings": {"steps": 1} | given}
+    ctrecon.reconstruct(body, out=tmp_path / "out", arc_deg=arc, **options)
+    written = pydicom.dcmread(next((tmp_path / "out").iterdir()))
+    assert f"sigma_max {used};" in written.DerivationDescription
