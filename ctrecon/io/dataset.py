@@ -15,7 +15,8 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.hdf5 import open_hdf5
-from ctrecon.io.versions import check_stamp, reading, stamp
+from ctrecon.io.hdf5_writing import create_hdf5
+from ctrecon.io.versions import check_stamp, reading
 
 SLICE_ROW = np.dtype(
     [
@@ -35,9 +36,8 @@ Record = tuple[str, int, ImageGrid, np.ndarray]
 def write_dataset(path: Path, records: Iterable[Record], *, credit: str = "") -> None:
     """Stream (split, patient number, grid, HU image) records to `path`."""
     tables: dict[str, list[tuple[Any, ...]]] = {}
-    # This HDF5 layout has checksums on its structure, and fletcher32 adds them to the values.
-    with h5py.File(path, "w", locking=False, libver=("v110", "v110")) as file:
-        file.attrs.update(stamp("dataset"), credit=credit)
+    with create_hdf5(path, "dataset") as (file, check_written):
+        file.attrs["credit"] = credit
         for split, patient, grid, image in records:
             if split not in tables:
                 tables[split] = []
@@ -55,6 +55,7 @@ def write_dataset(path: Path, records: Iterable[Record], *, credit: str = "") ->
             pixels[start:] = image.round().astype("<i2").ravel()
             spacing = grid.row_spacing_mm, grid.column_spacing_mm
             tables[split].append((start, *grid.shape, *spacing, patient))
+            check_written()
         for split, table in tables.items():
             file.create_dataset(f"{split}/slices", data=np.array(table, SLICE_ROW), fletcher32=True)
 

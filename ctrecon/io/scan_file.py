@@ -5,13 +5,13 @@ import math
 from dataclasses import asdict
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ctrecon.geometry import FanBeam, ScanGeometry
 from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
+from ctrecon.io.hdf5_writing import create_hdf5
 from ctrecon.io.series_hdf5 import read_placement, write_placement
-from ctrecon.io.versions import check_stamp, stamp
+from ctrecon.io.versions import check_stamp
 from ctrecon.limits import MAX_TEXT_BYTES, check_count
 from ctrecon.scan import Scan
 from ctrecon.series import Stack
@@ -27,9 +27,7 @@ def write_scan(scan: Scan, path: Path) -> None:
         "photons": NOISE_FREE if scan.photons == math.inf else scan.photons,
     }
     text = np.frombuffer(json.dumps(description).encode(), "u1")
-    # HDF5 writes through a Python file so that a full disk is an ordinary OSError.
-    with path.open("wb+") as stream, h5py.File(stream, "w") as file:
-        file.attrs.update(stamp("scan"))
+    with create_hdf5(path, "scan") as (file, check_written):
         file.create_dataset("description", data=text, fletcher32=True)
         write_placement(file, scan.grid, scan.planes, scan.header, scan.units)
         chunk = (1, *scan.geometry.shape)
@@ -38,6 +36,7 @@ def write_scan(scan: Scan, path: Path) -> None:
         )
         for index, sinogram in enumerate(scan.sinograms):
             stored[index] = sinogram
+            check_written()
 
 
 def read_scan(path: Path) -> Scan:

@@ -18,8 +18,9 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dicom.parsing import quietly
 from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
+from ctrecon.io.hdf5_writing import create_hdf5
 from ctrecon.io.raw_volume import check_volume
-from ctrecon.io.versions import check_stamp, reading, stamp
+from ctrecon.io.versions import check_stamp, reading
 from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.series import Plane, Series, Stack, Units
 
@@ -64,16 +65,15 @@ def read_placement(file: h5py.File) -> Placement:
 def write_series_hdf5(
     series: Series, path: Path, *, derivation: str, description: str, deviation: bool
 ) -> None:
-    with h5py.File(path, "w", locking=False) as file:
-        file.attrs.update(
-            stamp("series"), derivation=derivation, description=description, deviation=deviation
-        )
+    with create_hdf5(path, "series") as (file, check_written):
+        file.attrs.update(derivation=derivation, description=description, deviation=deviation)
         write_placement(file, series.grid, series.planes, series.header, series.units)
         images = file.create_dataset(
             "images", series.images.shape, "<f4", chunks=(1, *series.grid.shape), fletcher32=True
         )
         for index, image in enumerate(series.images):
             images[index] = image
+            check_written()
 
 
 def read_series_hdf5(path: Path) -> Series:

@@ -48,8 +48,13 @@ class Destination:
     def write(self, images: Series, deviation: Series | None, derivation: str, label: str) -> None:
         """The images come last, so that finding them means that all is there."""
         if deviation is not None:
+            spread_label = f"standard deviation of {label}"
             write_series(
-                deviation, self.deviation, derivation=derivation, description=label, deviation=True
+                deviation,
+                self.deviation,
+                derivation=derivation,
+                description=spread_label,
+                deviation=True,
             )
         else:
             remove(self.deviation)

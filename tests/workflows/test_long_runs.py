@@ -2,6 +2,7 @@
 
 import errno
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -167,3 +168,28 @@ def test_all_series_goes_on_past_a_bad_one_and_keeps_finished_ones(tmp_path, run
     assert (code, summary.count("written"), summary.count("failed")) == (1, 2, 1)
     assert [len(names(series)) for series in (tmp_path / "out").iterdir()] == [2, 2]
     assert run(*words)[1].count("already there") == 2
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "simulate --views 64 --out x.h5",
+        "prepare --out x.h5",
+        "reconstruct --views 8 --method fbp --out x.h5",
+        "reconstruct --views 8 --method fbp --out x.npy",
+        "reconstruct --views 8 --method fbp --out x.nii",
+    ],
+)
+def test_a_write_that_the_system_refuses_is_one_line_and_no_output(
+    body, tmp_path, run, monkeypatch, words
+):
+    monkeypatch.chdir(tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (24_000, limits[1]))
+    try:
+        code, _, message = run(*words.split(), body)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (code, "File too large" in message.splitlines()[-1]) == (2, True)
+    assert [name for name in names(tmp_path) if not name.endswith(".partial")] == ["body"]
+    assert run(*words.split(), body)[0] == 0

@@ -1,0 +1,88 @@
+"""Files that version 0.1.0 made from a phantom. They are never remade, and must always open."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import ctrecon
+from ctrecon.io.dataset import Split
+from ctrecon.io.results import read_result
+from ctrecon.io.scan_file import read_scan
+from ctrecon.io.series_files import read_series
+from ctrecon.io.versions import VERSIONS
+from tests.phantoms import body_hu
+
+FIRST = Path(__file__).with_name("1")
+PHANTOM_HU = body_hu(2, size=16)
+
+
+def test_every_format_and_version_has_a_file():
+    for kind, newest in VERSIONS.items():
+        for version in range(1, newest + 1):
+            assert list(FIRST.with_name(str(version)).glob(f"{kind}.*")), (kind, version)
+
+
+def test_scan():
+    scan = read_scan(FIRST / "scan.h5")
+    assert scan.geometry.fan == ctrecon.FanBeam(595, 490.6, curved=True)
+    assert (scan.geometry.center_offset_mm, scan.photons, scan.ideal) == (2, 1e8, False)
+    assert (scan.header["00100020"]["Value"], scan.planes[1].height_mm) == (["MRN4711"], 2)
+    images = ctrecon.reconstruct(scan, method="art").series.images
+    assert np.abs(np.asarray(images) - PHANTOM_HU).mean() < 40
+
+
+def test_series():
+    series = read_series(FIRST / "series.h5")
+    assert np.array_equal(series.images, PHANTOM_HU)
+    assert (series.grid.pixel_size_mm, series.planes[1].height_mm) == (1.5, 2)
+    assert series.header["00100020"]["Value"] == ["MRN4711"]
+
+
+def test_dataset():
+    split = Split(FIRST / "dataset.h5", "train")
+    assert np.array_equal([split.image(0), split.image(1)], PHANTOM_HU)
+    assert split.grid(1).pixel_size_mm == 1.5
+
+
+def test_weights():
+    prior = ctrecon.load_prior(FIRST / "weights.safetensors", device="cpu")
+    denoised = prior(torch.from_numpy(PHANTOM_HU) / 2000 + 0.5, 0.1)
+    assert denoised.numpy() == pytest.approx(np.load(FIRST / "denoised.npy"), abs=1e-3)
+
+
+def test_checkpoint(tmp_path):
+    shutil.copy(FIRST / "checkpoint.pt", tmp_path)
+    steps = []
+    ctrecon.train(
+        FIRST / "recipe.toml",
+        data=FIRST / "dataset.h5",
+        out=tmp_path,
+        settings={"images": 6},
+        progress=lambda done, total: steps.append(done),
+    )
+    assert steps == [6]
+
+
+def test_results():
+    image, figures = read_result(FIRST / "results.npz")
+    assert np.sqrt(np.mean((image.clip(-1000) - PHANTOM_HU[1]) ** 2)) == pytest.approx(
+        figures["rmse_hu"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "fact"),
+    [
+        ("scan.h5", "curved=True"),
+        ("series.h5", "16x16"),
+        ("dataset.h5", "train"),
+        ("weights.safetensors", "'widths': [4]"),
+        ("checkpoint.pt", "images: 4"),
+    ],
+)
+def test_inspect_describes_each(run, name, fact):
+    code, printed, _ = run("inspect", FIRST / name)
+    assert (code, fact in printed) == (0, True)
