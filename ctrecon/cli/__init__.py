@@ -1,5 +1,6 @@
 """The `ctrecon` command. Nothing here imports torch until a command runs."""
 
+import io
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -49,6 +50,8 @@ def _common(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a job's locale may lack a description's letters
     try:
         with showing_notes():
             app(arguments, prog_name="ctrecon")

@@ -39,9 +39,12 @@ def read_text(path: Path, *, errors: str = "strict") -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+    if not values:
+        raise InputError(f"{path} is empty; check that it was saved")
+    return values
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:

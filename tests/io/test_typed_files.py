@@ -53,6 +53,12 @@ def test_a_legacy_code_page_is_refused_rather_than_guessed(tmp_path):
         read_toml(tmp_path / "a.toml")
 
 
+def test_an_empty_file_is_not_taken_for_the_defaults(tmp_path):
+    (tmp_path / "a.toml").touch()
+    with pytest.raises(InputError, match="empty"):
+        read_toml(tmp_path / "a.toml")
+
+
 def test_assignments_are_toml_values_or_bare_words():
     found = parse_assignments(["a=1e-3", "b.c = [1, 2]", "d=hann"])
     assert found == {"a": 0.001, "b.c": [1, 2], "d": "hann"}
