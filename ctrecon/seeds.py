@@ -6,12 +6,10 @@ from ctrecon.series import Plane
 
 PHOTON_STREAM, SAMPLER_STREAM = 0, 1
 
-Key = tuple[int, ...]
-
 
 def slice_key(plane: Plane) -> int:
     return round(plane.height_mm * 1e5)
 
 
-def entropy(key: Key) -> np.random.SeedSequence:
+def entropy(key: tuple[int, ...]) -> np.random.SeedSequence:
     return np.random.SeedSequence([part % 2**64 for part in key])

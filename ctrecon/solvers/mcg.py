@@ -25,7 +25,7 @@ class McgSettings(Table):
     last_noise_share: NonNegativeFloat = 0.7
     gradient_weight: NonNegativeFloat = 1.0
     cg_steps: PositiveInt = 3
-    neighbour_pull: NonNegativeFloat = 0.0
+    neighbour_pull: NonNegativeFloat = 0.3
 
 
 @torch.no_grad()

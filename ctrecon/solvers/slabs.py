@@ -18,7 +18,7 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.scan import Scan
-from ctrecon.seeds import SAMPLER_STREAM, slice_key
+from ctrecon.seeds import slice_key
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -31,7 +31,6 @@ MAX_SLAB_SLICES = 6
 MAX_SLAB_VALUES = 2**21
 # Slices pull on each other fully up to the first gap, and not at all from the second.
 COUPLING_GAPS_MM = (3.0, 6.0)
-NOISE_CORRELATION_MM = 20.0
 
 
 class Slab(NamedTuple):
@@ -98,9 +97,10 @@ class SlabSolver:
             sinograms = np.asarray(self.scan.sinograms.select(slab))
         runs = max(self.samples, self.solver.runs)
         problem = self._problem(slab, sinograms, lambda share: advance(share * len(slab) / runs))
+        keys = [slice_key(self.scan.planes[index]) for index in slab]
         mean, squares = problem.zeros(), problem.zeros()
         for run in range(runs):
-            x = self.solver(problem, self.prior, self._noise(slab, run))
+            x = self.solver(problem, self.prior, Noise(self.seed, run, keys))
             change = x - mean
             mean = mean + change / (run + 1)
             squares += change * (x - mean)
@@ -141,12 +141,6 @@ class SlabSolver:
             tensor(coupling) if coupling.any() else None,
             advance,
         )
-
-    def _noise(self, slab: range, run: int) -> Noise:
-        seed, planes = (self.seed, SAMPLER_STREAM, run), self.scan.planes[slab.start : slab.stop]
-        if self.coupling.any():
-            return Noise.correlated(seed, [p.height_mm / NOISE_CORRELATION_MM for p in planes])
-        return Noise.independent(seed, [slice_key(plane) for plane in planes])
 
     def _density(self, sinogram: np.ndarray) -> float:
         """The object's bulk attenuation, relative to water."""

@@ -10,7 +10,6 @@ from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.prior import load_prior
-from ctrecon.seeds import SAMPLER_STREAM
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -43,7 +42,5 @@ def solve(
     if solver.uses_prior and prior is None:
         prior = load_prior(device=str(y.device))
     problem = Problem(y, operator, None if variance is None else torch.zeros_like(y) + variance)
-    noises = (
-        Noise.independent((seed, SAMPLER_STREAM, n), range(len(y))) for n in range(solver.runs)
-    )
+    noises = (Noise(seed, run, range(len(y))) for run in range(solver.runs))
     return torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0)

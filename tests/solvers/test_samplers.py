@@ -154,7 +154,7 @@ def short_run(method, operator, device, variance):
     y = torch.ones(2, *operator.measurement_shape, device=device)
     problem = Problem(y, operator, variance and variance * y, torch.ones(1, device=device))
     solver = Solver.choose(method, settings={} if method == "fbp" else {"steps": 2})
-    return solver(problem, prior, Noise.independent((0,), [0, 1]))
+    return solver(problem, prior, Noise(0, 0, [0, 1]))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -185,11 +185,9 @@ def test_every_solver_runs_on_cuda(method, variance, backend):
     assert found.isfinite().all()
 
 
-def test_noise_belongs_to_the_slice_and_is_correlated_by_position():
-    x = torch.zeros(4, 64, 64)
-    together = Noise.correlated((0,), [0.45, 0.5, 2.5, -7.2]).like(x)
-    assert torch.equal(together[2:3], Noise.correlated((0,), [2.5]).like(x[:1]))
-    correlations = np.corrcoef(together.flatten(1))
-    assert correlations[0, 1] > 0.99
-    assert np.abs(correlations[1, 2:]).max() < 0.05
-    assert together.flatten(1).std(dim=1).tolist() == pytest.approx([1] * 4, abs=0.04)
+def test_noise_belongs_to_the_slice():
+    x = torch.zeros(3, 64, 64)
+    together = Noise(0, 0, [5, -5, 6]).like(x)
+    assert torch.equal(together[1:2], Noise(0, 0, [-5]).like(x[:1]))
+    others = [Noise(seed, run, [5]).like(x[:1]) for seed, run in [(1, 0), (0, 1)]]
+    assert np.cov(torch.cat([together, *others]).flatten(1)) == pytest.approx(np.eye(5), abs=0.08)
