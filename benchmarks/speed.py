@@ -28,11 +28,10 @@ def ratio(ours: Callable[[], float], peer: Callable[[], float], rounds: int) -> 
     """The two take turns, so that a machine whose speed drifts slows both."""
     ours(), peer()
     mine, theirs = np.array([(ours(), peer()) for _ in range(rounds)]).T
-    each = mine / theirs
+    each = mine / theirs if np.median(mine) > np.median(theirs) else theirs / mine
     return (
-        f"{1000 * np.median(mine):.2f} ms against {1000 * np.median(theirs):.2f} ms: ratio "
-        f"{np.median(each):.3g} ({each.min():.3g} to {each.max():.3g}), "
-        f"or 1/{1 / np.median(each):.3g}"
+        f"{1000 * np.median(mine):.2f} ms against {1000 * np.median(theirs):.2f} ms, a factor of "
+        f"{np.median(each):.3g} ({each.min():.3g} to {each.max():.3g})"
     )
 
 

@@ -6,7 +6,7 @@ import torch
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
-from ctrecon.operators.joseph import SampledRadon, SparseRadon, matrix_entries
+from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon, matrix_entries
 from ctrecon.operators.transform import Radon
 from ctrecon.tables import suggestion
 
@@ -45,4 +45,7 @@ def radon(
             return AstraRadon(grid, geometry)
         if backend == "astra":
             raise InputError(f"ASTRA cannot handle {reason}; use --backend torch")
-    return SparseRadon(grid, geometry) if fits else SampledRadon(grid, geometry)
+    if not fits:
+        return SampledRadon(grid, geometry)
+    symmetric = geometry.fan is None and geometry.center_offset_mm == 0
+    return MirroredRadon(grid, geometry) if symmetric else SparseRadon(grid, geometry)

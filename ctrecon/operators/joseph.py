@@ -18,8 +18,6 @@ from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.operators.transform import CHUNK_POINTS, Radon
 
 BILINEAR, ZERO_PADDING = 0, 0
-# Below this, products with single vectors beat one product with their transposed batch.
-SMALLEST_MATRIX_BATCH = 3
 
 
 class Rays(NamedTuple):
@@ -103,9 +101,44 @@ class SparseRadon(Radon):
         key = "matrices", like.device, like.dtype
         if key not in self._cache:
             dtype = np.float64 if like.dtype == torch.float64 else np.float32
-            matrix = _matrix(self.grid, self.geometry, dtype)
+            matrix = self._stored(_matrix(self.grid, self.geometry, dtype))
             self._cache[key] = _to_torch(matrix, like), _to_torch(matrix.T.tocsr(), like)
         return self._cache[key]
+
+    def _stored(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return matrix
+
+
+class MirroredRadon(SparseRadon):
+    """For a centred parallel beam, where turning the image by 180 degrees mirrors each view.
+
+    Half the matrix then serves both halves of the image, and reading it is most of the cost.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        pixels = x.flatten(1)
+        half = (pixels.shape[1] + 1) // 2
+        first, turned = (
+            super().forward(torch.cat([pixels[:, :half], pixels[:, -half:].flip(1)])).chunk(2)
+        )
+        return first + turned.flip(-1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        first, turned = _multiply(self._matrices(y)[1], torch.cat([y, y.flip(-1)])).chunk(2)
+        if self._has_middle_pixel:
+            first[:, -1] += turned[:, -1]
+            turned = turned[:, :-1]
+        return torch.cat([first, turned.flip(1)], dim=1).unflatten(1, self.grid.shape)
+
+    @property
+    def _has_middle_pixel(self) -> bool:
+        return self.grid.rows * self.grid.columns % 2 == 1
+
+    def _stored(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        half = matrix[:, : (matrix.shape[1] + 1) // 2]
+        if self._has_middle_pixel:  # it belongs to both halves
+            half.data[half.indices == half.shape[1] - 1] /= 2
+        return half
 
 
 def matrix_entries(grid: ImageGrid, geometry: ScanGeometry) -> float:
@@ -115,7 +148,7 @@ def matrix_entries(grid: ImageGrid, geometry: ScanGeometry) -> float:
 
 
 def _multiply(matrix: Tensor, batch: Tensor) -> Tensor:
-    if len(batch) < SMALLEST_MATRIX_BATCH:
+    if len(batch) <= 2:  # transposing so thin a batch costs more than it saves
         return torch.stack([torch.mv(matrix, item.flatten()) for item in batch])
     return (matrix @ batch.flatten(1).T.contiguous()).T.contiguous()
 

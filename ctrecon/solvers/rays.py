@@ -9,9 +9,9 @@ from ctrecon.errors import InputError
 from ctrecon.scan import Scan
 
 # What a pixel grid cannot represent, as a deviation in solver units times pixels.
-MODEL_ERROR = 0.03
+MODEL_ERROR = 0.02
 # The share of the sinogram's curvature that adds to it: the grid is worst at sharp edges.
-EDGE_ERROR = 0.05
+EDGE_ERROR = 0.035
 DEAD_RAY_DEVIATION = 10.0
 NOISE_BINS = 8
 MIN_RAYS_A_BIN = 50

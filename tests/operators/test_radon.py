@@ -14,7 +14,7 @@ from skimage.transform import radon as skimage_radon
 from ctrecon import FanBeam, ImageGrid, InputError, ScanGeometry, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.astra import AstraRadon
-from ctrecon.operators.joseph import SampledRadon, SparseRadon
+from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon
 from tests.phantoms import ELLIPSES, disc, draw, relative_error, sinogram
 
 PROJECTORS = [SparseRadon, SampledRadon, AstraRadon]
@@ -94,6 +94,16 @@ def test_the_adjoint_is_exact(projector, shape, lengths, angles, detectors, offs
     x, y = random(batch, *shape), random(batch, *geometry.shape, seed=1)
     scale = float(operator(x).norm() * y.norm())
     assert abs(float((operator(x) * y).sum() - (x * operator.T(y)).sum())) <= 1e-5 * scale
+
+
+@pytest.mark.parametrize("detectors", [14, 15])
+@pytest.mark.parametrize("shape", [(8, 8), (7, 9), (6, 5), (1, 1)])
+def test_half_the_matrix_gives_what_the_whole_does(shape, detectors):
+    grid, geometry = ImageGrid(*shape, 1, 1.3), ScanGeometry(ANGLES, detectors, 0.9)
+    half, whole = MirroredRadon(grid, geometry), SparseRadon(grid, geometry)
+    x, y = random(3, *shape), random(3, *geometry.shape)
+    assert torch.allclose(half(x), whole(x), atol=1e-4)
+    assert torch.allclose(half.T(y), whole.T(y), atol=1e-4)
 
 
 @pytest.mark.parametrize("pixel", [0.5, 1, 2])
@@ -189,7 +199,8 @@ def test_a_used_operator_works_in_loader_workers(projector):
 def test_auto_stores_the_matrix_only_while_it_is_small():
     grid = ImageGrid(512, 512, 1, 1)
     sparse, dense = (covering_geometry(grid, even_angles_rad(views)) for views in (60, 720))
-    assert type(radon(grid, sparse)) is SparseRadon
+    assert type(radon(grid, sparse)) is MirroredRadon
+    assert type(radon(grid, replace(sparse, center_offset_mm=1))) is SparseRadon
     assert type(radon(grid, dense)) is AstraRadon
     assert type(radon(grid, dense, backend="torch")) is SampledRadon
     assert type(radon(grid, replace(dense, fan=FanBeam(600, 400, curved=True)))) is SampledRadon
