@@ -6,9 +6,9 @@ from scipy import ndimage
 # The runs agree with each other far more than with the truth. These were fitted on the
 # validation patients, by benchmarks/uncertainty.py, so that 95 % of body pixels lie within
 # two deviations. The floor is the source's own noise, which no run recovers.
-SPREAD_FACTOR = 8.6
-FLOOR = 0.009
-SMOOTHING_PIXELS = 1.5
+SPREAD_FACTOR = 8.9
+FLOOR = 0.0093
+SMOOTHING_PIXELS = 0.8
 
 
 def smoothed_spread(variance: np.ndarray) -> np.ndarray:
