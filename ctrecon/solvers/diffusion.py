@@ -1,4 +1,4 @@
-"""Steps that the diffusion samplers share. Equations are those of Chung et al. 2022."""
+"""Steps that the diffusion samplers share."""
 
 import math
 from collections.abc import Callable

@@ -34,7 +34,7 @@ class McgPcSettings(Table):
 
 @torch.no_grad()
 def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: Noise) -> Tensor:
-    """Chung et al. 2022, appendix C: corrector, predictor, gradient, consistency.
+    """Chung et al. 2022, for CT: corrector, predictor, gradient, consistency.
 
     Unlike the released code it ends by denoising, so that no noise stays in the image.
     """
