@@ -53,15 +53,16 @@ def memory(series: Path, scratch: Path) -> None:
 
 
 def length(series: Path, scratch: Path) -> None:
-    files = sorted(series.rglob("*.dcm"))
+    """The one-slice run shows what start-up costs."""
+    dataset = pydicom.dcmread(min(series.rglob("*.dcm")))
     for count in (1, 50, 500):
         (folder := scratch / f"source-{count}").mkdir()
         for index in range(count):
-            dataset = pydicom.dcmread(files[index % len(files)])
+            dataset.InstanceNumber = index + 1
             dataset.SOPInstanceUID = pydicom.uid.generate_uid()
             dataset.ImagePositionPatient[2] = 2.5 * index
             dataset.save_as(folder / f"{index}.dcm")
-        measure(folder, scratch / f"out-{count}", "--views 18 --ideal --method fbp")
+        measure(folder, scratch / f"out-{count}", "--views 18 --method fbp")
 
 
 def kills(series: Path, scratch: Path) -> None:
