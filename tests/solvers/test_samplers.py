@@ -162,11 +162,13 @@ def short_run(method, operator, device, variance):
     return solver(problem, prior, Noise(0, 0, [0, 1]))
 
 
+@pytest.mark.parametrize("variance", [None, 0.1])
 @pytest.mark.parametrize("method", METHODS)
-def test_no_solver_mixes_devices(method):
+def test_no_solver_mixes_devices(method, variance, monkeypatch):
+    monkeypatch.setattr("ctrecon.solvers.problem.MAX_FINAL_STEPS", 2)
     operator = SampledRadon(GRID, OPERATOR.geometry)
     with StrictDevices():
-        assert short_run(method, operator, torch.device("meta"), 0.1).is_meta
+        assert short_run(method, operator, torch.device("meta"), variance).is_meta
 
 
 class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):

@@ -69,7 +69,9 @@ def test_pieces_that_no_longer_hold_are_not_reused(body, tmp_path, solved, chang
             path.write_bytes(path.read_bytes()[:-2] + b"\x00\x04")
     if change == "damage":
         (piece,) = (tmp_path / "x.npy.partial").glob("*.npz")
-        piece.write_bytes(piece.read_bytes()[:3000] + b"?" + piece.read_bytes()[3001:])
+        content = bytearray(piece.read_bytes())
+        content[3000] ^= 1
+        piece.write_bytes(content)
     solved.clear()
     ctrecon.reconstruct(body, out=tmp_path / "x.npy", **OPTIONS)
     assert len(solved) == 2
