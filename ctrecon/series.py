@@ -88,9 +88,12 @@ class Plane:
         return np.array(self.center_mm) - (across + down) / 2
 
 
-def axial_planes(count: int, spacing_mm: float) -> tuple[Plane, ...]:
+def axial_planes(
+    count: int, spacing_mm: float, thickness_mm: float | None = None
+) -> tuple[Plane, ...]:
     """Evenly spaced planes for data that do not say where they lie."""
-    return tuple(Plane((0.0, 0.0, index * spacing_mm)) for index in range(count))
+    heights = (index * spacing_mm for index in range(count))
+    return tuple(Plane((0.0, 0.0, height), thickness_mm=thickness_mm) for height in heights)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
+from ctrecon.columns import aligned
 from ctrecon.notes import notes
 from ctrecon.progress import Progress
 
@@ -75,9 +76,7 @@ class _PlainLines:
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     cells = [list(rows[0]), *([printable(value) for value in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for line in cells:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+    print("\n".join(aligned(cells)))
 
 
 def printable(value: Any) -> str:

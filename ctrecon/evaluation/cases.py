@@ -7,10 +7,8 @@ from pathlib import Path
 from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
 from ctrecon.io.dicom import find_series
-from ctrecon.io.dicom.found import count_reasons
 from ctrecon.io.examples import head_slice
 from ctrecon.io.hdf5 import is_hdf5
-from ctrecon.notes import notes
 from ctrecon.series import Plane, Series, Stack
 
 
@@ -41,8 +39,7 @@ def load_cases(
 
 def _dicom_cases(tree: Path) -> list[Case]:
     survey = find_series(tree)
-    if survey.skipped:
-        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
+    survey.note_skipped()
     loaded = ((found.patient, found.load()) for found in survey.series)
     return [Case(patient, one.select([i])) for patient, one in loaded for i in range(len(one))]
 

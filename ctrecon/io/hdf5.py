@@ -40,9 +40,11 @@ def open_hdf5(path: Path, what: str) -> Iterator[h5py.File]:
 
 
 def stored_kind(path: Path) -> str | None:
-    """Which of our formats an HDF5 file has, if any."""
+    """Which of our formats an HDF5 file has, or "array" for anyone else's. None if not HDF5."""
+    if not is_hdf5(path):
+        return None
     with open_hdf5(path, "an HDF5 file") as file:
-        return kind_of(file.attrs)
+        return kind_of(file.attrs) or "array"
 
 
 def is_hdf5(path: Path) -> bool:

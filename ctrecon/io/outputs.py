@@ -48,7 +48,6 @@ def is_occupied(out: Path) -> bool:
 @contextmanager
 def claim(out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[None]:
     """Check and lock an output that is one file."""
-    inputs = list(inputs)
     if out.is_dir():
         raise InputError(f"{out} is a folder; name a file")
     check_output(out, overwrite=True, inputs=inputs)

@@ -14,7 +14,14 @@ from ctrecon.io.npy import read_npy, write_npy
 from ctrecon.io.series_hdf5 import read_series_hdf5, write_series_hdf5
 from ctrecon.series import Series, Stack
 
-__all__ = ["check_writable", "is_series_folder", "read_series", "write_series"]
+__all__ = [
+    "check_writable",
+    "is_npy",
+    "is_series_folder",
+    "read_series",
+    "split_suffix",
+    "write_series",
+]
 
 FORMATS = {".npy": "npy", ".nii": "nifti", ".nii.gz": "nifti", ".h5": "hdf5", ".hdf5": "hdf5"}
 UNWRITABLE_SUFFIX_GROUPS = (
@@ -78,9 +85,19 @@ def check_writable(series: Series, path: Path) -> None:
         even_affine(series)
 
 
+def split_suffix(path: Path) -> tuple[str, str]:
+    """A name's stem and the suffix that picks its format, which a DICOM folder lacks."""
+    size = next((len(suffix) for suffix in FORMATS if path.name.lower().endswith(suffix)), 0)
+    return (path.name[:-size], path.name[-size:]) if size else (path.name, "")
+
+
+def is_npy(path: Path) -> bool:
+    """Whether `path` names the one series format that holds no geometry."""
+    return _format(path) == "npy"
+
+
 def _format(path: Path) -> str:
-    name = path.name.lower()
-    return next((kind for suffix, kind in FORMATS.items() if name.endswith(suffix)), "dicom")
+    return FORMATS.get(split_suffix(path)[1].lower(), "dicom")
 
 
 def _finite(series: Series, whose: str, cure: str) -> Series:

@@ -66,6 +66,10 @@ class SlabSolver:
             elif self.backend == "auto":
                 self.backend = "torch"
 
+    @property
+    def runs(self) -> int:
+        return max(self.samples, self.solver.runs)
+
     @cached_property
     def operator(self) -> Radon:
         return radon(self.scan.grid, self.scan.geometry, backend=self.backend, device=self.device)
@@ -95,7 +99,7 @@ class SlabSolver:
         """`advance` is told of progress, in slices."""
         if sinograms is None:
             sinograms = np.asarray(self.scan.sinograms.select(slab))
-        runs = max(self.samples, self.solver.runs)
+        runs = self.runs
         problem = self._problem(slab, sinograms, lambda share: advance(share * len(slab) / runs))
         keys = [slice_key(self.scan.planes[index]) for index in slab]
         mean, squares = problem.zeros(), problem.zeros()

@@ -1,16 +1,15 @@
 """`ctrecon reconstruct --all-series`."""
 
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.io.dicom import FoundSeries, find_series
-from ctrecon.io.dicom.found import count_reasons
 from ctrecon.io.outputs import check_output, is_occupied
+from ctrecon.io.series_files import split_suffix
 from ctrecon.notes import notes
-from ctrecon.workflows.destination import split_suffix
 from ctrecon.workflows.options import PathLike
 from ctrecon.workflows.reconstruct import reconstruct
 
@@ -38,8 +37,7 @@ def reconstruct_all(
     folder = Path(out).parent / stem
     survey = find_series(Path(source))
     check_output(folder, overwrite=True, inputs=[Path(source)])
-    if survey.skipped:
-        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
+    survey.note_skipped()
     if not survey.series:
         raise InputError(f"{source} holds no CT series; `ctrecon inspect` says what it holds")
     outcomes = []
@@ -49,8 +47,7 @@ def reconstruct_all(
             outcomes.append(Outcome(found.number, "already there", target.name))
             continue
         notes.info("Series %d of %d", found.number, len(survey.series))
-        for warning in found.warnings:
-            notes.warning("Series %d: %s", found.number, warning)
+        found.note_warnings()
         try:
             # Only a deviation map can be there without its images, and it is ours to replace.
             result = reconstruct(found.load(), out=target, overwrite=True, **options)
@@ -65,5 +62,4 @@ def reconstruct_all(
 
 def _fingerprint(found: FoundSeries) -> str:
     """Numbers shift when a tree grows; this keeps one series from passing for another."""
-    planes = repr([piece.plane for piece in found.pieces])
-    return hashlib.sha256(planes.encode()).hexdigest()[:8]
+    return digest([piece.plane for piece in found.pieces])[:8]

@@ -1,6 +1,5 @@
 """`ctrecon benchmark`."""
 
-import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ctrecon.devices import choose_device, has_fast_bf16
+from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.evaluation.cases import Case, load_cases
 from ctrecon.evaluation.metrics import Scores, score
@@ -96,7 +96,7 @@ class _Run:
     @cached_property
     def case_hashes(self) -> list[str]:
         return [
-            _digest(case.series.images[0].tobytes(), case.series.grid, case.series.planes)
+            digest(case.series.images[0].tobytes(), case.series.grid, case.series.planes)
             for case in self.cases
         ]
 
@@ -118,7 +118,7 @@ class _Run:
     def path(self, name: str, row: Row, case: int) -> Path:
         scan, prior = self.scan(name, case), self.prior.sha256 if row.solver.uses_prior else None
         protocol = scan.geometry, scan.grid, scan.photons, scan.ideal, self.seed, self.backend
-        key = _digest(self.case_hashes[case], protocol, row.solver, prior, VERSION)
+        key = digest(self.case_hashes[case], protocol, row.solver, prior, VERSION)
         return self.folder / "slices" / f"{key}.npz"
 
     def solve(self, name: str, row: Row, case: int) -> None:
@@ -162,7 +162,7 @@ class _Run:
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         return {
             "Data": f"{len(self.cases)} slices of {patients} patients",
-            "Data hash": _digest(self.case_hashes),
+            "Data hash": digest(self.case_hashes),
             **{f"Scan: {name}": str(options) for name, options in self.suite.scans.items()},
             **{
                 f"{name}: {row.label}": f"{row.method}, {solver.runs} run(s), {solver.settings}"
@@ -175,8 +175,3 @@ class _Run:
             "Device": f"{self.device.type} {bf16} bf16, {torch.get_num_threads()} thread(s)",
             "Versions": f"ctrecon {VERSION}, torch {torch.__version__}, NumPy {np.__version__}",
         }
-
-
-def _digest(*parts: object) -> str:
-    data = (part if isinstance(part, bytes) else repr(part).encode() for part in parts)
-    return hashlib.sha256(b"".join(data)).hexdigest()[:24]

@@ -6,16 +6,8 @@ from pathlib import Path
 from ctrecon.errors import InputError
 from ctrecon.io.atomic import remove
 from ctrecon.io.outputs import check_output, is_occupied
-from ctrecon.io.series_files import check_writable, is_series_folder, write_series
+from ctrecon.io.series_files import check_writable, is_series_folder, split_suffix, write_series
 from ctrecon.series import Series
-
-FILE_SUFFIXES = (".nii.gz", ".nii", ".npy", ".h5", ".hdf5")
-
-
-def split_suffix(out: Path) -> tuple[str, str]:
-    """A name's stem and the suffix that picks its format, which a DICOM folder lacks."""
-    size = next((len(suffix) for suffix in FILE_SUFFIXES if out.name.lower().endswith(suffix)), 0)
-    return (out.name[:-size], out.name[-size:]) if size else (out.name, "")
 
 
 @dataclass(frozen=True)

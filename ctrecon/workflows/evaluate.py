@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation.metrics import Scores, mean_scores, score
-from ctrecon.io.series_files import read_series
+from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.notes import notes
 from ctrecon.series import Series
 from ctrecon.workflows.options import PathLike, choose_slices
@@ -71,7 +71,7 @@ def _paired(found: Series, truth: Series) -> Series:
 
 
 def _is_bare(source: PathLike | Series) -> bool:
-    return not isinstance(source, Series) and Path(source).suffix.lower() == ".npy"
+    return not isinstance(source, Series) and is_npy(Path(source))
 
 
 def _open(source: PathLike | Series, number: int | None) -> Series:

@@ -11,7 +11,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.dicom import find_series
-from ctrecon.io.hdf5 import is_hdf5, stored_kind
+from ctrecon.io.hdf5 import stored_kind
 from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
@@ -32,7 +32,7 @@ def inspect(path: PathLike) -> Inspection:
     """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a checkpoint."""
     path = Path(path)
     suffix = "" if path.is_dir() else path.suffix.lower()
-    kind = (stored_kind(path) or "array") if is_hdf5(path) else None
+    kind = stored_kind(path)
     if kind == "dataset":
         return Inspection("data set", [_split(Split(path, name)) for name in split_names(path)])
     if kind == "series" or suffix in (".nii", ".gz"):

@@ -40,9 +40,8 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
     geometry = replace(geometry, center_offset_mm=float(offset))
 
     grid = _grid(geometry, options)
-    planes = axial_planes(len(stack), options.slice_spacing_mm or grid.pixel_size_mm)
-    if options.slice_spacing_mm:
-        planes = tuple(replace(plane, thickness_mm=options.slice_spacing_mm) for plane in planes)
+    thickness = options.slice_spacing_mm
+    planes = axial_planes(len(stack), thickness or grid.pixel_size_mm, thickness)
     water = options.water_attenuation_per_mm
     if water is None and options.units == "attenuation":
         water = calibration.bulk_attenuation_per_mm(probe, geometry) or 1.0

@@ -1,6 +1,5 @@
 """`ctrecon reconstruct`."""
 
-import hashlib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ctrecon.devices import choose_device
+from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.io.partial import Partial, Shard
-from ctrecon.io.series_files import read_series
+from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.notes import notes
 from ctrecon.priors.prior import Prior, load_prior
 from ctrecon.progress import Progress, advancing
@@ -22,7 +22,7 @@ from ctrecon.series import Series, Stack
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import Slab, SlabSolver
 from ctrecon.version import VERSION
-from ctrecon.workflows.destination import Destination, split_suffix
+from ctrecon.workflows.destination import Destination
 from ctrecon.workflows.fit_report import report_fit, warn_of_unfamiliar_scan
 from ctrecon.workflows.options import PathLike, ScanOptions
 from ctrecon.workflows.sources import open_scan
@@ -97,7 +97,7 @@ def _to_files(
 ) -> Reconstruction | None:
     scan, derivation = job.scan, _derivation(job)
     identity = repr((derivation, job.volume, job.operator.backend, scan))
-    partial = Partial(destination.out, _digest(identity.encode()), shard)
+    partial = Partial(destination.out, digest(identity.encode()), shard)
 
     def check() -> None:
         destination.check(scan.placement(), inputs, overwrite=overwrite or partial.was_publishing)
@@ -110,7 +110,7 @@ def _to_files(
         pieces, reused = {}, 0
         for number, slab in mine:
             sinograms = np.asarray(scan.sinograms.select(slab))
-            pieces[number] = _digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
+            pieces[number] = digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
             if partial.has(pieces[number]):
                 reused += len(slab)
                 advance(len(slab))
@@ -156,9 +156,8 @@ def _read_back(series: Series, path: Path) -> Series:
 
     @lru_cache(maxsize=1)
     def written() -> Series:
-        is_bare = split_suffix(path)[1].lower() == ".npy"
-        stored = read_series(path, pixel_size_mm=1 if is_bare else None)
-        return stored if is_bare else stored.aligned_with(series)
+        stored = read_series(path, pixel_size_mm=1)  # only .npy uses it, and only for its grid
+        return stored if is_npy(path) else stored.aligned_with(series)
 
     return replace(series, images=Stack(series.images.shape, lambda i: written().images[i]))
 
@@ -168,13 +167,9 @@ def _derivation(job: SlabSolver) -> str:
         "method": job.solver.name,
         "views": job.scan.geometry.views,
         "seed": job.seed,
-        "runs": max(job.samples, job.solver.runs),
+        "runs": job.runs,
         "samples": job.samples,
         "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
         **job.solver.settings.model_dump(),
     }
     return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:24]

@@ -7,9 +7,9 @@ from pathlib import Path
 from ctrecon.errors import InputError
 from ctrecon.geometry import covering_geometry
 from ctrecon.io.dicom import deidentify
-from ctrecon.io.hdf5 import is_hdf5, stored_kind
+from ctrecon.io.hdf5 import stored_kind
 from ctrecon.io.scan_file import read_scan
-from ctrecon.io.series_files import read_series
+from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.operators.simulation import simulate_scan
 from ctrecon.scan import Scan
@@ -29,10 +29,10 @@ def open_scan(source: PathLike | Series | Scan, options: ScanOptions, seed: int 
     if isinstance(source, Series):
         return scan_of_images(source, options, seed)
     path = Path(source)
-    kind = (stored_kind(path) or "array") if is_hdf5(path) else None
+    kind = stored_kind(path)
     if kind == "array" or (path.is_file() and path.suffix.lower() in ARRAY_SUFFIXES):
         found = read_sinograms(path, options.key)
-        if not (path.suffix.lower() == ".npy" and _holds_air_in_hu(found.stack)):
+        if not (is_npy(path) and _holds_air_in_hu(found.stack)):
             options.refuse(["series"], "to a sinogram")
             return _selected(measured_scan(found, options), options)
     elif kind not in (None, "series"):
@@ -71,7 +71,7 @@ def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -
 
 
 def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
-    if isinstance(source, Series) or Path(source).suffix.lower() != ".npy":
+    if isinstance(source, Series) or not is_npy(Path(source)):
         options.refuse(["pixel_size_mm", "slice_spacing_mm"], "to images that have a geometry")
     if isinstance(source, Series):
         options.refuse(["series"], "to a Series")
@@ -81,8 +81,7 @@ def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
             Path(source), series=options.series, pixel_size_mm=options.pixel_size_mm
         )
     if spacing := options.slice_spacing_mm:
-        planes = axial_planes(len(series), spacing)
-        series = replace(series, planes=tuple(replace(p, thickness_mm=spacing) for p in planes))
+        series = replace(series, planes=axial_planes(len(series), spacing, spacing))
     series = series.select(choose_slices(options.slices, len(series)))
     return deidentify(series) if options.deidentify else series
 

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from ctrecon.columns import aligned
 from ctrecon.errors import InputError
 from ctrecon.io.dicom.found import FoundSeries, Survey, count_reasons
 from ctrecon.io.dicom.survey import UNUSABLE, find_series
-from ctrecon.notes import notes
 from ctrecon.series import Series
 
 MOST_ROWS = 40
@@ -15,10 +15,8 @@ def read_dicom(path: Path, number: int | None) -> Series:
     survey = find_series(path)
     found = _choose(survey, number, path)
     series = found.load()
-    if survey.skipped:
-        notes.info("Skipped %d file(s): %s", len(survey.skipped), count_reasons(survey.skipped))
-    for warning in found.warnings:
-        notes.warning("Series %d: %s", found.number, warning)
+    survey.note_skipped()
+    found.note_warnings()
     return series
 
 
@@ -58,8 +56,7 @@ def _table(series: list[FoundSeries]) -> str:
         )
         for found in series[:MOST_ROWS]
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(rows)
     if len(series) > MOST_ROWS:
         lines.append("... `ctrecon inspect` lists them all")
     return "\n".join(lines)

@@ -14,6 +14,7 @@ from ctrecon.io.dicom.parsing import parse, quietly
 from ctrecon.io.dicom.pixels import PixelReader, damage_error
 from ctrecon.io.dicom.slices import Slice
 from ctrecon.limits import MAX_SLICES, check_count
+from ctrecon.notes import notes
 from ctrecon.series import Series, Stack
 
 GAP_RATIO = 1.5
@@ -67,6 +68,10 @@ class FoundSeries:
             found.append("its RescaleType is not HU, so its values may not be CT numbers")
         return found
 
+    def note_warnings(self) -> None:
+        for warning in self.warnings:
+            notes.warning("Series %d: %s", self.number, warning)
+
     def load(self) -> Series:
         """The series, with pixels that are decoded when a slice is asked for."""
         if self.damage:
@@ -90,6 +95,10 @@ class FoundSeries:
 class Survey:
     series: list[FoundSeries]
     skipped: list[Skipped]
+
+    def note_skipped(self) -> None:
+        if self.skipped:
+            notes.info("Skipped %d file(s): %s", len(self.skipped), count_reasons(self.skipped))
 
 
 def _placement_warnings(pieces: tuple[Slice, ...]) -> Iterator[str]:
