@@ -23,4 +23,6 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@# tomobar declares cupy, which needs CUDA and which its CPU path does not use.
+	$(BIN)/pip install --quiet --no-deps tomobar==2026.2.0.0
 	touch $@

@@ -125,10 +125,10 @@ def _prepare(tree: Path, data: Path) -> float:
 def _load_every_slice(data: Path, settings: Figures) -> float:
     # Imported here to keep torch out of the memory that prepare is charged with.
     from ctrecon.learning.recipe import Recipe
-    from ctrecon.learning.samples import Samples
+    from ctrecon.learning.samples import NoisySamples
 
     recipe = Recipe.parse(with_overrides(read_toml(RECIPES / "bundled.toml"), settings), "recipe")
-    samples = Samples(Split(data, "train"), recipe.data, recipe.noise, recipe.seed)
+    samples = NoisySamples(Split(data, "train"), recipe)
     for index in range(len(samples.pool)):
         samples[index]
     return _peak_mib()

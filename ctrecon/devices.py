@@ -1,6 +1,8 @@
 """Choosing a torch device and a precision."""
 
 import os
+import time
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -34,3 +36,10 @@ def has_fast_bf16(device: torch.device) -> bool:
         return torch.cuda.is_available() and torch.cuda.is_bf16_supported(False)
     features = torch.cpu.get_capabilities() if device.type == "cpu" else {}
     return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
+
+
+def clock_for(device: torch.device) -> tuple[Callable[[], float], str]:
+    """A clock and its name. A lone thread's processor time leaves out waiting for a busy core."""
+    if device.type == "cpu" and torch.get_num_threads() == 1:
+        return time.process_time, "processor time"
+    return time.perf_counter, "elapsed time"

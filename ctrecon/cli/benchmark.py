@@ -10,13 +10,19 @@ from ctrecon.notes import notes
 
 
 def command(
-    suite: Annotated[str, Argument(help="quick, ideal, realistic, or your own TOML file.")],
+    suite: Annotated[
+        str, Argument(help="quick, paper, realistic, ablation, lesions, or a TOML file.")
+    ],
     out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],
     data: Annotated[
         Path | None, Option(help="A DICOM tree, or a data set, whose test split is taken.")
     ] = None,
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,
+    weights: o.Weights = None,
+    export_scans: Annotated[
+        bool, Option("--export-scans", help="Only write the scans, for a method of your own.")
+    ] = False,
     seed: o.Seed = 0,
     device: o.Device = "auto",
     backend: o.Backend = "auto",
@@ -26,6 +32,8 @@ def command(
     arguments = o.without(locals(), "shard")
     with progress_of("Benchmarking") as progress:
         report = ctrecon.benchmark(**arguments, shard=o.shard_of(shard), progress=progress)
-    if report:
+    if export_scans:
+        print(report)
+    elif report:
         print(report.with_name("summary.md").read_text(encoding="utf-8"))
         notes.info("Wrote %s", report)

@@ -25,6 +25,9 @@ Assignments = Annotated[
 PriorFile = Annotated[
     Path | None, Option("--prior", help="A weights file or score_sde checkpoint. Default: bundled.")
 ]
+Weights = Annotated[
+    Path | None, Option(metavar="DIR", help="The weights of cgan and sin-4c-prn, or their runs.")
+]
 HuRange = Annotated[
     tuple[float, float] | None,
     Option(metavar="LOW HIGH", help="The HU that a score_sde checkpoint's 0 and 1 stand for."),

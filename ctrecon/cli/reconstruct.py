@@ -8,17 +8,20 @@ from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table, progress_of
 from ctrecon.io.text import parse_assignments
 
+METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan or sin-4c-prn."
+
 
 def command(
     source: Annotated[
         Path, Argument(metavar="INPUT", help="A scan, a bare sinogram, or images to scan first.")
     ],
     out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz or .h5 file.")],
-    method: Annotated[str, Option(help="mcg, mcg-pc, fbp, art or fista-tv.")] = "mcg",
+    method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",
     preset: Annotated[str, Option(help="fast, default or best.")] = "default",
     assignments: o.Assignments = None,
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,
+    weights: o.Weights = None,
     samples: Annotated[int, Option(help="Write the mean of K samples and their deviation.")] = 1,
     volume: Annotated[bool, Option(help="Let close neighbouring slices inform each other.")] = True,
     all_series: Annotated[bool, Option("--all-series", help="Do every series of a tree.")] = False,

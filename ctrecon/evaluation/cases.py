@@ -1,6 +1,7 @@
 """The slices that a benchmark runs on, with running numbers in place of any identity."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,16 +25,24 @@ def load_cases(
     """The slices of a DICOM tree or a data set's test split; with no data, the example head."""
     if data is None:
         return [Case(1, head_slice())]
-    by_patient = defaultdict(list)
-    for case in _dataset_cases(data) if is_hdf5(data) else _dicom_cases(data):
-        by_patient[case.patient].append(case)
-    if not by_patient:
+    found = _dataset_cases(data) if is_hdf5(data) else _dicom_cases(data)
+    if not found:
         raise InputError(f"{data} holds no CT series; `ctrecon inspect` says what it holds")
+    kept = list(dict.fromkeys(case.patient for case in found))[:patients]
+    chosen = spread_over_patients([case.patient for case in found], slices_a_patient)
+    cases = [found[index] for index in chosen if found[index].patient in kept]
+    return [replace(case, patient=kept.index(case.patient) + 1) for case in cases]
+
+
+def spread_over_patients(patients: Sequence[int], slices_a_patient: int | None) -> list[int]:
+    """The indices of so many of each patient's slices, evenly spread, patient by patient."""
+    by_patient = defaultdict(list)
+    for index, patient in enumerate(patients):
+        by_patient[patient].append(index)
     chosen = []
-    for number, own in enumerate(list(by_patient.values())[:patients], start=1):
+    for own in by_patient.values():
         count = min(slices_a_patient or len(own), len(own))
-        spread = (own[(2 * place + 1) * len(own) // (2 * count)] for place in range(count))
-        chosen += [replace(case, patient=number) for case in spread]
+        chosen += [own[(2 * place + 1) * len(own) // (2 * count)] for place in range(count)]
     return chosen
 
 

@@ -33,3 +33,15 @@ def score(result_hu: np.ndarray, reference_hu: np.ndarray) -> Scores:
 
 def mean_scores(scores: Sequence[Scores]) -> Scores:
     return Scores(*np.mean(scores, axis=0).tolist())
+
+
+def own_range_scores(result_hu: np.ndarray, reference_hu: np.ndarray) -> dict[str, float]:
+    """Only for comparison with the MCG paper, whose SSIM seems to use twice the range."""
+    result, reference = result_hu.astype(float), reference_hu.astype(float)
+    span, rmse = float(np.ptp(reference)), math.sqrt(np.mean((result - reference) ** 2))
+    if not (span and rmse):
+        return {}
+    return {
+        "own_range_psnr_db": 20 * math.log10(span / rmse),
+        "own_range_ssim": float(structural_similarity(result, reference, data_range=2 * span)),
+    }

@@ -1,13 +1,18 @@
-"""Slices side by side in a radiology window."""
+"""Slices side by side in a radiology window, and plots."""
 
+import math
 from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ctrecon.evaluation.summary import Estimate
+
 WINDOWS_HU = {"soft tissue": (-160, 240), "lung": (-1000, 200), "bone": (-450, 1050)}
 ERROR_HU = 200
 PANEL_INCHES = 2.7
+GALLERY_COLUMNS = 5
 
 
 def comparison(
@@ -29,4 +34,40 @@ def comparison(
     figure.colorbar(shown, ax=axes[-1], label="HU", shrink=0.9)
     for axis in axes:
         axis.set_axis_off()
+    return figure
+
+
+def gallery(
+    panels: Mapping[str, np.ndarray], limits: tuple[float, float], colours: str = "gray"
+) -> Figure:
+    """Images on one scale, side by side. A scale that is not grey gets a bar."""
+    rows = math.ceil(len(panels) / GALLERY_COLUMNS)
+    columns, bar = math.ceil(len(panels) / rows), colours != "gray"
+    size = PANEL_INCHES * columns + 0.8 * bar, (PANEL_INCHES + 0.4) * rows
+    figure = Figure(size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axis in axes:
+        axis.set_axis_off()
+    for axis, (title, image) in zip(axes, panels.items(), strict=False):
+        shown = axis.imshow(image, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
+        axis.set_title(title, fontsize=10, parse_math=False)
+    if bar:
+        figure.colorbar(shown, ax=axes.tolist(), shrink=0.8 / rows)
+    return figure
+
+
+def quality_against_time(points: Mapping[str, tuple[float, Estimate]]) -> Figure:
+    """Each method's seconds, and its PSNR with the interval."""
+    figure = Figure((9, 4), layout="constrained")
+    axis = figure.subplots()
+    marks = []
+    for (seconds, psnr), marker in zip(points.values(), cycle("osD^vP*X<"), strict=False):
+        (mark,) = axis.plot(seconds, psnr.mean, marker, markersize=7)
+        axis.vlines(seconds, *(psnr.interval or (psnr.mean, psnr.mean)), color=mark.get_color())
+        marks.append(mark)
+    axis.set(xscale="log", xlabel="Seconds", ylabel="PSNR, dB")
+    axis.grid(alpha=0.3)
+    legend = figure.legend(marks, list(points), loc="outside right upper", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return figure

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from ctrecon.errors import InputError
+from ctrecon.evaluation.report import slug
+from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.text import read_toml
 from ctrecon.solvers.methods import Solver
 from ctrecon.tables import Table, suggestion
@@ -14,48 +16,94 @@ SUITES = Path(__file__).with_name("suites")
 
 
 class Row(Table):
-    """One method. `scans` limits it to the scans of those names."""
+    """One of our methods, the user's `function`, or a `folder` of the user's results.
+
+    `scans` and `slices_a_patient` limit what it runs on.
+    """
 
     label: str
-    method: str
+    method: str | None = None
+    function: str | None = None
+    folder: Path | None = None
     preset: str = "default"
     settings: dict[str, Any] = Field(default_factory=dict)
     scans: tuple[str, ...] | None = None
+    slices_a_patient: PositiveInt | None = None
+    lesions: bool = True
+    training: str = "not stated"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.model_fields_set
+        if len(kinds := given & {"method", "function", "folder"}) != 1:
+            raise ValueError(f"the row {self.label!r} needs one of method, function and folder")
+        idle = {
+            "method": {"training"},
+            "function": {"preset"},
+            "folder": {"preset", "settings", "lesions"},
+        }[kind := kinds.pop()]
+        for name in sorted(given & idle):
+            raise ValueError(f"{name} does not apply to the {kind} of the row {self.label!r}")
+        if kind == "method":
+            _ = self.solver
+        return self
 
     @property
     def solver(self) -> Solver:
-        return Solver.choose(self.method, self.preset, self.settings)
+        return Solver.choose(str(self.method), self.preset, self.settings)
+
+
+class Lesions(Table):
+    diameters_mm: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (6, 10, 14, 20)
+    contrasts_hu: Annotated[tuple[float, ...], Field(min_length=1)] = (-100, -50, 50, 100)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if min(map(abs, self.contrasts_hu)) < 1:
+            raise ValueError("a lesion needs a contrast of at least 1 HU")
+        return self
+
+    @property
+    def discs(self) -> list[Disc]:
+        return [Disc(size, hu) for size in self.diameters_mm for hu in self.contrasts_hu]
 
 
 class Suite(Table):
-    """`scans` maps a name to the options of `simulate`."""
+    """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table."""
 
     title: str
     scans: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     rows: Annotated[tuple[Row, ...], Field(min_length=1)]
     slices_a_patient: PositiveInt | None = None
     patients: PositiveInt | None = None
+    lesions: Lesions | None = None
+    published: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         for row in self.rows:
-            Solver.choose(row.method, row.preset, row.settings)
             for name in set(row.scans or ()) - set(self.scans):
                 raise ValueError(f"unknown scan {name!r}; {suggestion(name, self.scans)}")
         for name in self.scans:
             labels = [row.label for row in self.rows_of(name)]
             if not labels or len(set(labels)) < len(labels):
                 raise ValueError(f"the scan {name!r} needs rows, each with a label of its own")
+        if len(set(map(slug, self.scans)) - {""}) < len(self.scans):
+            raise ValueError("scans name files, so their names must differ in letters or digits")
         return self
 
     def rows_of(self, scan: str) -> list[Row]:
         return [row for row in self.rows if row.scans is None or scan in row.scans]
 
 
-def load_suite(name: str | Path) -> Suite:
+def suite_file(name: str | Path) -> Path:
     """A suite that ships with the package, or the user's own file."""
     shipped = {path.stem: path for path in SUITES.glob("*.toml")}
     path = shipped.get(str(name), Path(name))
-    if not path.exists() and not path.suffix:
+    if not path.is_file() and not path.suffix:
         raise InputError(f"unknown suite {str(name)!r}; {suggestion(str(name), shipped)}")
-    return Suite.parse(read_toml(path), str(name))
+    return path
+
+
+def load_suite(name: str | Path) -> Suite:
+    return Suite.parse(read_toml(suite_file(name)), str(name))

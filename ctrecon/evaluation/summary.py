@@ -1,10 +1,12 @@
 """Means over slices, with intervals that resample patients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from ctrecon.evaluation.tables import TextTable
 
 RESAMPLES = 2000
 
@@ -15,9 +17,19 @@ class Estimate(NamedTuple):
     mean: float
     interval: tuple[float, float] | None
 
-    def text(self, decimals: int) -> str:
-        bounds = " to ".join(f"{bound:.{decimals}f}" for bound in self.interval or ())
-        return f"{self.mean:.{decimals}f}" + (f" ({bounds})" if bounds else "")
+    def text(self, decimals: int, scale: float = 1) -> str:
+        mean, *bounds = (f"{scale * v:z.{decimals}f}" for v in (self.mean, *(self.interval or ())))
+        return f"{mean} ({' to '.join(bounds)})" if bounds else mean
+
+
+class Column(NamedTuple):
+    """A figure's heading and format. Where `paired`, it is less the last method's."""
+
+    figure: str
+    heading: str
+    decimals: int
+    scale: float = 1
+    paired: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,10 +40,11 @@ class Record:
     label: str
     case: int
     patient: int
-    psnr_db: float
-    ssim: float
-    rmse_hu: float
-    seconds: float
+    figures: Mapping[str, float]
+
+    def line(self) -> dict[str, object]:
+        names = {"scan": self.scan, "label": self.label, "case": self.case, "patient": self.patient}
+        return {**names, **self.figures}
 
 
 def estimate(values: Sequence[float], patients: Sequence[int]) -> Estimate:
@@ -46,26 +59,75 @@ def estimate(values: Sequence[float], patients: Sequence[int]) -> Estimate:
     return Estimate(mean, (float(low), float(high)))
 
 
-def summarise(records: Sequence[Record]) -> list[dict[str, str]]:
-    """A line for each scan and method. Differences are paired with the scan's last method."""
-    groups: dict[str, dict[str, list[Record]]] = {}
+@dataclass(frozen=True)
+class Comparison:
+    """The methods that ran on the same slices of one scan, each with its records in order."""
+
+    title: str
+    methods: Mapping[str, Sequence[Record]]
+
+    def estimate(self, label: str, column: Column) -> Estimate | None:
+        own, last = self.methods[label], list(self.methods.values())[-1]
+        if column.paired and own is last:
+            return None
+        name = column.figure
+        pairs = [
+            (mine.figures[name] - (theirs.figures[name] if column.paired else 0), mine.patient)
+            for mine, theirs in zip(own, last, strict=True)
+            if name in mine.figures
+        ]
+        return estimate([v for v, _ in pairs], [patient for _, patient in pairs]) if pairs else None
+
+    def median(self, label: str, figure: str) -> float | None:
+        values = [r.figures[figure] for r in self.methods[label] if figure in r.figures]
+        return float(np.median(values)) if values else None
+
+    def table(self, columns: Sequence[Column], *, costs: bool = False) -> TextTable:
+        lines = []
+        for label in self.methods:
+            line = {"Method": label}
+            for column in columns:
+                found = self.estimate(label, column)
+                line[column.heading] = found.text(column.decimals, column.scale) if found else ""
+            lines.append(line | (self._costs(label) if costs else {}))
+        return TextTable(self.title, lines)
+
+    def _costs(self, label: str) -> dict[str, str]:
+        seconds = self.median(label, "seconds")
+        passes = (self.median(label, f"{way}_passes") for way in ("forward", "backward"))
+        return {
+            "Seconds": "" if seconds is None else f"{seconds:.2f}",
+            "Network passes": " + ".join(f"{count:.0f}" for count in passes if count),
+        }
+
+    def sheet(self, columns: Sequence[Column]) -> Iterator[dict[str, object]]:
+        for label in self.methods:
+            line: dict[str, object] = {"table": self.title, "label": label}
+            for column in columns:
+                if found := self.estimate(label, column):
+                    name = column.figure + ("_difference" if column.paired else "")
+                    line[name] = found.mean
+                    line[f"{name}_low"], line[f"{name}_high"] = found.interval or (None, None)
+            costs = ("seconds", "forward_passes", "backward_passes")
+            yield line | {name: self.median(label, name) for name in costs}
+
+    def titled(self, subject: str) -> "Comparison":
+        return replace(self, title=f"{subject}: {self.title}")
+
+
+def comparisons(records: Sequence[Record], unit: str) -> list[Comparison]:
+    """One for each scan and each set of slices that some method ran on, the largest first."""
+    scans: dict[str, dict[str, dict[int, Record]]] = {}
     for record in records:
-        groups.setdefault(record.scan, {}).setdefault(record.label, []).append(record)
-    lines = []
-    for scan, methods in groups.items():
-        last = list(methods.values())[-1]
-        patients = [record.patient for record in last]
-        for label, own in methods.items():
-            gaps = [mine.psnr_db - other.psnr_db for mine, other in zip(own, last, strict=True)]
-            lines.append(
-                {
-                    "Scan": scan,
-                    "Method": label,
-                    "PSNR, dB": estimate([r.psnr_db for r in own], patients).text(2),
-                    "SSIM": estimate([r.ssim for r in own], patients).text(4),
-                    "RMSE, HU": estimate([r.rmse_hu for r in own], patients).text(1),
-                    "PSNR less last row's": "" if own is last else estimate(gaps, patients).text(2),
-                    "Seconds a slice": f"{np.median([r.seconds for r in own]):.2f}",
-                }
-            )
-    return lines
+        scans.setdefault(record.scan, {}).setdefault(record.label, {})[record.case] = record
+    found = []
+    for scan, methods in scans.items():
+        for cases in sorted({tuple(own) for own in methods.values()}, key=lambda c: (-len(c), c)):
+            present = {
+                label: [own[case] for case in cases]
+                for label, own in methods.items()
+                if own.keys() >= set(cases)
+            }
+            plural = "" if len(cases) == 1 else "s"
+            found.append(Comparison(f"{scan}, {len(cases)} {unit}{plural}", present))
+    return found

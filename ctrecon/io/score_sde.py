@@ -32,11 +32,20 @@ def is_torch_file(path: Path) -> bool:
         return stream.read(4) in (ZIP_START, b"\x80\x02\x8a\x0a")
 
 
+def _load(path: Path) -> Any:
+    with torch.serialization.safe_globals([(_Unused, name) for name in NUMPY_NAMES]):
+        return load_plain(path)
+
+
+def is_our_checkpoint(path: Path) -> bool:
+    with reading(path, "a checkpoint"):
+        return kind_of(_load(path)) is not None
+
+
 def read_score_sde(path: Path) -> tuple[list[torch.Tensor], dict[str, Any]]:
     """The averaged weights in the order of our NCSN++, and the shape of that network."""
     with reading(path, "a score_sde checkpoint of plain tensors"):
-        with torch.serialization.safe_globals([(_Unused, name) for name in NUMPY_NAMES]):
-            state = load_plain(path)
+        state = _load(path)
         if kind_of(state):
             raise InputError(
                 f"{path} is a training checkpoint; use a .safetensors file from the same folder"

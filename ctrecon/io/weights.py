@@ -45,3 +45,25 @@ def read_weights(path: Path) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         if checksum(tensors) != header["sha256"] or header.get("card_sha256", card_sum) != card_sum:
             raise InputError(f"{path} is damaged: its checksum does not match; copy it again")
         return tensors, dict(json.loads(header["card"]))
+
+
+def read_card(path: Path) -> dict[str, Any]:
+    """The card alone, unchecked, for choosing among files."""
+    with reading(path, "a weights file"), safe_open(path, "pt") as file:
+        header = file.metadata() or {}
+        check_stamp(header, "weights", path)
+        return dict(json.loads(header["card"]))
+
+
+def load_tensors(network: torch.nn.Module, tensors: Mapping[str, torch.Tensor], path: Path) -> None:
+    """Fill a network that may be on the meta device, refusing tensors that do not fit it."""
+    empty = network.state_dict()
+    if {name: t.shape for name, t in tensors.items()} != {n: t.shape for n, t in empty.items()}:
+        raise InputError(f"the tensors in {path} do not fit the network that it names")
+    for name, tensor in tensors.items():
+        same_kind = tensor.is_floating_point() == empty[name].is_floating_point()
+        if not (same_kind and tensor.isfinite().all()):
+            raise InputError(
+                f"{path} holds weights that are not finite real numbers; use another file"
+            )
+    network.load_state_dict({n: t.to(empty[n].dtype) for n, t in tensors.items()}, assign=True)

@@ -26,6 +26,12 @@ class Cluster:
     def leads(self) -> bool:
         return self.rank == 0
 
+    @property
+    def hardware(self) -> str:
+        if self.device.type == "cpu":
+            return f"{self.size * torch.get_num_threads()} CPU thread(s)"
+        return f"{self.size} {self.device.type} device(s)"
+
     def total(self, *values: float) -> list[float]:
         """Each value summed over the ranks, all of which must call this together."""
         if self.size == 1:

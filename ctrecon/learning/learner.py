@@ -20,13 +20,15 @@ class Progress:
     skipped_steps: int = 0
     validated_images: int = 0
     best_psnr_db: float | None = None
+    seconds: float = 0.0
 
 
 def learning_rate_factor(images: int, recipe: Recipe) -> float:
-    """A linear warm-up, a plateau, and a linear decay to zero at the run's end."""
-    warmup = (images + recipe.batch) / max(recipe.optimizer.warmup_images, 1)
-    decay_images = recipe.optimizer.decay_share * recipe.images
-    return min(1.0, warmup, (recipe.images - images) / decay_images if decay_images else 1.0)
+    """A linear warm-up, a plateau, and a linear decay to zero at the stage's end."""
+    stage = recipe.stage_at(images)
+    warmup = (images - stage.start + recipe.batch) / max(recipe.optimizer.warmup_images, 1)
+    decay_images = recipe.optimizer.decay_share * len(stage)
+    return min(1.0, warmup, (stage.stop - images) / decay_images if decay_images else 1.0)
 
 
 def _as_matrix(kernel: Tensor) -> Tensor:
@@ -56,8 +58,8 @@ class Learner:
 
     @property
     def has_learnt(self) -> bool:
-        """Whether any step was applied. Until then the weights must not be exported."""
-        return bool(self.average.n_averaged)
+        """Whether the last stage has had a step. Until then the weights must not be exported."""
+        return bool(self.average.n_averaged) and self.progress.images > self.recipe.last_stage_start
 
     def update(self) -> bool:
         """Apply the accumulated gradients, unless they are not finite. Say whether they were."""
@@ -65,8 +67,7 @@ class Learner:
         finite = bool(norm.isfinite())
         if finite:
             for kernel, matrix in self._kernels:
-                assert kernel.grad is not None
-                matrix.grad = _as_matrix(kernel.grad)
+                matrix.grad = None if kernel.grad is None else _as_matrix(kernel.grad)
             factor = learning_rate_factor(self.progress.images, self.recipe)
             for optimizer, rate in self._optimizers:
                 optimizer.param_groups[0]["lr"] = rate * factor

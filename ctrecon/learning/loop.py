@@ -9,12 +9,12 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ctrecon.devices import has_fast_bf16
+from ctrecon.devices import clock_for, has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.learning.batches import MicroBatch
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner
-from ctrecon.learning.losses import denoising_loss
+from ctrecon.learning.tasks import Task
 
 MAX_SKIPS_IN_A_ROW = 10
 
@@ -28,12 +28,17 @@ class Hooks(Protocol):
 
 
 def fit(
-    learner: Learner, batches: Iterator[list[MicroBatch]], cluster: Cluster, hooks: Hooks
+    learner: Learner,
+    task: Task,
+    batches: Iterator[list[MicroBatch]],
+    cluster: Cluster,
+    hooks: Hooks,
 ) -> bool:
     """Train from the learner's progress on. Return False if a signal stopped the run early."""
     recipe = learner.recipe
-    accumulate = _accumulator(learner, cluster)
+    accumulate = _accumulator(learner, task, cluster)
     saved_at, skips = time.monotonic(), 0
+    clock = clock_for(cluster.device)[0]
     while True:
         if _validation_due(learner):
             hooks.validate()
@@ -46,11 +51,12 @@ def fit(
         if signalled or finished:
             return finished and not _validation_due(learner)
 
-        started = time.monotonic()
+        started, before = time.monotonic(), clock()
         parts = next(batches)
         loading_seconds = time.monotonic() - started
         loss = accumulate(parts)
         skips = 0 if learner.update() else skips + 1
+        learner.progress.seconds += clock() - before
         if skips >= MAX_SKIPS_IN_A_ROW:
             raise InputError(
                 f"the loss was not finite for {skips} steps in a row, and none of them was "
@@ -61,28 +67,37 @@ def fit(
 
 def _validation_due(learner: Learner) -> bool:
     every, progress = learner.recipe.validation.every_images, learner.progress
-    if not every or progress.images == progress.validated_images:
+    if not every or progress.images <= max(
+        progress.validated_images, learner.recipe.last_stage_start
+    ):
         return False
     finished = progress.images >= learner.recipe.images
     return finished or progress.images // every > progress.validated_images // every
 
 
-def _accumulator(learner: Learner, cluster: Cluster) -> Callable[[list[MicroBatch]], float]:
+def _accumulator(
+    learner: Learner, task: Task, cluster: Cluster
+) -> Callable[[list[MicroBatch]], float]:
     """A function that finds a step's gradients from its micro-batches, and returns the loss."""
     machine, device = learner.recipe.machine, cluster.device
     bf16 = machine.precision == "bf16" or (machine.precision == "auto" and has_fast_bf16(device))
-    parallel = DistributedDataParallel(learner.network) if cluster.size > 1 else None
+    last_stage_start = learner.recipe.last_stage_start
+    parallel = (
+        DistributedDataParallel(learner.network, find_unused_parameters=last_stage_start > 0)
+        if cluster.size > 1
+        else None
+    )
     network: nn.Module = parallel or learner.network
-    loss_of = torch.compile(denoising_loss) if machine.compile else denoising_loss
-    weighting = learner.recipe.noise.weighting
+    loss_of = torch.compile(task.loss) if machine.compile else task.loss
 
     def accumulate(parts: list[MicroBatch]) -> float:
         total = torch.zeros((), device=device)
+        last_stage = learner.progress.images >= last_stage_start
         for part in parts:
-            clean, sigma, noise = (tensor.to(device, non_blocking=True) for tensor in part)
+            batch = [tensor.to(device, non_blocking=True) for tensor in part]
             with parallel.no_sync() if parallel and part is not parts[-1] else nullcontext():
                 with torch.autocast(device.type, torch.bfloat16, enabled=bf16):
-                    loss = loss_of(network, clean, sigma, noise, weighting) / len(parts)
+                    loss = loss_of(network, batch, last_stage) / len(parts)
                 loss.backward()
             total += loss.detach()
         return total.item()

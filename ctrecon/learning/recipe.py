@@ -62,6 +62,17 @@ class Optimizer(Table):
     ema_decay: Share = 0.999
 
 
+class Adversarial(Table):
+    """The supervised baselines' discriminators, and the weight of each generator loss."""
+
+    discriminator_width: Annotated[int, Field(ge=1, le=512)] = 64
+    adversarial: NonNegativeFloat = 1.0
+    content: NonNegativeFloat = 50.0
+    filtered: NonNegativeFloat = 0.0
+    perceptual: NonNegativeFloat = 0.0
+    first_stage_images: NonNegativeInt = 0
+
+
 class Machine(Table):
     """How the work is done. These may change when a run resumes."""
 
@@ -89,9 +100,19 @@ class Recipe(Table):
     network: dict[str, Any] = Field(default_factory=lambda: {"kind": "unet"})
     data: Data = Data()
     noise: Noise = Noise()
+    gan: Adversarial | None = None
     optimizer: Optimizer = Optimizer()
     machine: Machine = Machine()
     validation: Validation = Validation()
+
+    @property
+    def last_stage_start(self) -> int:
+        return self.gan.first_stage_images if self.gan else 0
+
+    def stage_at(self, images: int) -> range:
+        """The images of the stage that is under way. Only SIN-4c-PRN has two."""
+        start = self.last_stage_start
+        return range(start) if images < start else range(start, self.images)
 
     def fixed_values(self) -> dict[str, Any]:
         """The values that a resumed run must share with its checkpoint, by dotted key."""

@@ -4,6 +4,7 @@ import hashlib
 import math
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from ctrecon.io.training_log import TrainingLog
 from ctrecon.io.versions import reading
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner, learning_rate_factor
+from ctrecon.learning.tasks import Task
 from ctrecon.learning.validation import validate
 from ctrecon.notes import notes
-from ctrecon.priors.prior import Card, Prior, write_prior
+from ctrecon.priors.prior import Prior
 from ctrecon.progress import Progress
 from ctrecon.version import VERSION
 
@@ -32,13 +34,14 @@ class Run:
         folder: Path,
         learner: Learner,
         cluster: Cluster,
-        data: Split,
+        task: Task,
         held_out: Split | None,
         origin: Prior | None,
         progress: Progress | None,
     ) -> None:
         self.folder, self.learner, self.cluster = folder, learner, cluster
-        self.data, self.held_out, self.progress = data, held_out, progress
+        self.task, self.held_out, self.progress = task, held_out, progress
+        data = task.data
         self.fixed = learner.recipe.fixed_values() | {
             "the data set": hashlib.sha256(
                 data.table.tobytes() + data.image(0).tobytes()
@@ -116,14 +119,14 @@ class Run:
             state = self.learner.state_dict() | {"fixed": self.fixed}
             write_checkpoint(self.folder / CHECKPOINT, state)
             if self.learner.has_learnt:
-                write_prior(self.folder / LAST, self.learner.average.module, self._card())
+                self._export(LAST)
         self.cluster.total(0)  # no rank exits, and so ends the job, before the files are whole
 
     def validate(self) -> None:
         assert self.held_out is not None
-        network, progress = self.learner.average.module, self.learner.progress
-        prior = Prior(network, self._card(), self.cluster.device)
-        outcome = validate(prior, self.held_out, self.learner.recipe.validation, self.cluster)
+        progress, slices = self.learner.progress, self.learner.recipe.validation.slices
+        trial = self.task.trial(self.learner.average.module, self.cluster.device)
+        outcome = validate(trial, self.held_out, slices, self.cluster)
         if outcome is None:
             return
         psnr_db, pairs = outcome
@@ -135,29 +138,22 @@ class Run:
         if self._log:
             notes.info("%d images: validation PSNR %.2f dB", progress.images, psnr_db)
             self._log.figures(progress.images, validation_psnr_db=psnr_db)
-            self._log.picture(progress.images, comparison(pairs[0][0], {"MCG": pairs[0][1]}))
+            self._log.picture(progress.images, comparison(pairs[0][0], {"Result": pairs[0][1]}))
             if best:
-                write_prior(self.folder / BEST, network, self._card())
+                self._export(BEST)
         self.save()
 
-    def _card(self) -> Card:
-        recipe, table = self.learner.recipe, self.data.table
-        native = np.sqrt(table["row_spacing_mm"] * table["column_spacing_mm"])
-        sizes = [float(native.min()), float(native.max())]
-        if resized := recipe.data.pixel_size_mm:
-            sizes = [*resized, *sizes] if recipe.data.native_share else list(resized)
-        return Card(
-            network=recipe.network,
-            hu_range=recipe.data.hu_range,
-            sigma_range=(recipe.noise.sigma_min, recipe.noise.sigma_max),
-            pixel_size_mm=(min(sizes), max(sizes)),
-            credit=self.credit,
-            training={
-                "ctrecon": VERSION,
-                "images": self.learner.progress.images,
-                "slices": len(self.data),
-                "patients": len(set(self.data.patients)),
-                "init_sha256": self.fixed["--init"],
-                "recipe": recipe.model_dump(mode="json"),
-            },
-        )
+    def _export(self, name: str) -> None:
+        learner, data = self.learner, self.task.data
+        training: dict[str, Any] = {
+            "ctrecon": VERSION,
+            "images": learner.progress.images,
+            "minutes": round(learner.progress.seconds / 60, 1),
+            "hardware": self.cluster.hardware,
+            "slices": len(data),
+            "patients": len(set(data.patients)),
+            "init_sha256": self.fixed["--init"],
+            "recipe": learner.recipe.model_dump(mode="json"),
+        }
+        provenance = {"credit": self.credit, "training": training}
+        self.task.export(self.folder / name, learner.average.module, provenance)

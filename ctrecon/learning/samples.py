@@ -10,27 +10,23 @@ from torch.utils.data import Dataset
 
 from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
-from ctrecon.learning.recipe import Data, Noise
+from ctrecon.learning.recipe import Recipe
 from ctrecon.resample import resize
-from ctrecon.units import AIR_HU
+from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 BODY_THRESHOLD_HU = -900
 BODY_SEARCH_STRIDE = 8
 ORDER_STREAM, SAMPLE_STREAM = 0, 1
 
-Sample = tuple[np.ndarray, np.float32, np.ndarray]
+Sample = tuple[np.ndarray | np.float32, ...]
 
 
 class Samples(Dataset[Sample]):
-    """An endless sequence of (clean image, sigma, unit noise)."""
+    """An endless sequence that visits the slices in a new order each epoch."""
 
-    def __init__(self, split: Split, data: Data, noise: Noise, seed: int) -> None:
-        if data.patch is None and len(np.unique(split.table[["rows", "columns"]])) > 1:
-            raise InputError(
-                f"the slices in {split.path} differ in size; "
-                "set data.patch, or prepare them with one size"
-            )
-        self.split, self.data, self.noise, self.seed = split, data, noise, seed
+    def __init__(self, split: Split, recipe: Recipe) -> None:
+        self.split, self.recipe, self.seed = split, recipe, recipe.seed
+        self.data = data = recipe.data
         _, patient, counts = np.unique(split.patients, return_inverse=True, return_counts=True)
         repeats = ((counts.max() / counts[patient]) ** data.patient_balance).round().astype(int)
         self.pool = np.repeat(np.arange(len(split)), repeats)
@@ -45,12 +41,41 @@ class Samples(Dataset[Sample]):
 
     def __getitem__(self, index: int) -> Sample:
         random = np.random.default_rng([self.seed, SAMPLE_STREAM, index])
-        chosen = self.slice_index(index)
+        return self.draw(self.slice_index(index), random)
+
+    def draw(self, chosen: int, random: np.random.Generator) -> Sample:
+        raise NotImplementedError
+
+    def mirrored(self, hu: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        return hu[..., ::-1] if self.data.mirror and random.random() < 0.5 else hu
+
+
+class WholeSlices(Samples):
+    """(clean image in the solvers' units, where to crop its sinogram)."""
+
+    def draw(self, chosen: int, random: np.random.Generator) -> Sample:
+        hu, size = self.split.image(chosen), self.recipe.network["size"]
+        hu = self.mirrored(resize(_padded(hu, max(hu.shape)), (size, size)), random)
+        return (hu[None] - AIR_HU) / HU_PER_UNIT, random.random(2)
+
+
+class NoisySamples(Samples):
+    """(clean image, sigma, unit noise)."""
+
+    def __init__(self, split: Split, recipe: Recipe) -> None:
+        if recipe.data.patch is None and len(np.unique(split.table[["rows", "columns"]])) > 1:
+            raise InputError(
+                f"the slices in {split.path} differ in size; "
+                "set data.patch, or prepare them with one size"
+            )
+        super().__init__(split, recipe)
+        self.noise = recipe.noise
+
+    def draw(self, chosen: int, random: np.random.Generator) -> Sample:
         hu = self.split.image(chosen)
         if self.data.patch:
             hu = self._patch(hu, self.data.patch, self.split.grid(chosen).pixel_size_mm, random)
-        if self.data.mirror and random.random() < 0.5:
-            hu = hu[:, ::-1]
+        hu = self.mirrored(hu, random)
         low, high = self.data.hu_range
         clean: np.ndarray = (hu[None].astype(np.float32) - low) / (high - low)
         return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
@@ -61,9 +86,7 @@ class Samples(Dataset[Sample]):
         side = size
         if self.data.pixel_size_mm and random.random() >= self.data.native_share:
             side = max(size, round(size * random.uniform(*self.data.pixel_size_mm) / native_mm))
-        if side > min(hu.shape):
-            margins = [((m := max(0, side - length)) // 2, m - m // 2) for length in hu.shape]
-            hu = np.pad(hu, margins, constant_values=AIR_HU)
+        hu = _padded(hu, side)
         body = np.argwhere(hu[::BODY_SEARCH_STRIDE, ::BODY_SEARCH_STRIDE] > BODY_THRESHOLD_HU)
         if len(body) and random.random() < self.data.body_share:
             centre = body[random.integers(len(body))] * BODY_SEARCH_STRIDE
@@ -79,3 +102,11 @@ class Samples(Dataset[Sample]):
             return np.float32(math.exp(random.uniform(*limits)))
         drawn = random.normal(math.log(self.noise.median), self.noise.log_deviation)
         return np.float32(math.exp(np.clip(drawn, *limits)))
+
+
+def _padded(hu: np.ndarray, side: int) -> np.ndarray:
+    """With air around it, until neither side is shorter than `side`."""
+    if side <= min(hu.shape):
+        return hu
+    margins = [((m := max(0, side - length)) // 2, m - m // 2) for length in hu.shape]
+    return np.pad(hu, margins, constant_values=AIR_HU)

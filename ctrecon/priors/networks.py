@@ -1,6 +1,7 @@
 """The networks by name, built from the [network] table of a recipe or a weights file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import torch
@@ -45,10 +46,17 @@ def complete_shape(values: Mapping[str, Any]) -> dict[str, Any]:
     return {"kind": kind, **shape.model_dump(mode="json")}
 
 
-def build_network(values: Mapping[str, Any], *, seed: int = 0) -> nn.Module:
-    shape = complete_shape(values)
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Initialise layers from `seed`, leaving the global generator as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
+        yield
+
+
+def build_network(values: Mapping[str, Any], *, seed: int = 0) -> nn.Module:
+    shape = complete_shape(values)
+    with seeded(seed):
         try:
             return NETWORKS[shape.pop("kind")][1](**shape)
         except ValueError as error:

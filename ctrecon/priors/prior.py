@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ctrecon.devices import choose_device, has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.io.score_sde import is_torch_file, read_score_sde
-from ctrecon.io.weights import checksum, read_weights, write_weights
+from ctrecon.io.weights import checksum, load_tensors, read_weights, write_weights
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place
@@ -105,18 +105,13 @@ def read_network(
         tensors = dict(zip(names, ordered, strict=False)) if len(names) == len(ordered) else {}
     else:
         tensors, values = read_weights(path)
+        if "sigma_range" not in values:
+            raise InputError(f"{path} is no prior; a supervised method's weights go to --weights")
         card = Card.parse(values, str(path))
         if hu_range is not None and tuple(hu_range) != card.hu_range:
             raise InputError(f"{path} holds its own HU range; leave out {range_option}")
         network = _empty_network(card)
-    expected = {name: tensor.shape for name, tensor in network.state_dict().items()}
-    if {name: tensor.shape for name, tensor in tensors.items()} != expected:
-        raise InputError(f"the tensors in {path} do not fit the network {card.network}")
-    if not all(
-        tensor.is_floating_point() and tensor.isfinite().all() for tensor in tensors.values()
-    ):
-        raise InputError(f"{path} holds weights that are not finite real numbers; use another file")
-    network.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)
+    load_tensors(network, tensors, path)
     return network, card
 
 

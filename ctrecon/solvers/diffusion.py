@@ -7,8 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.operators.linear import inner, ratio
+from ctrecon.operators.linear import inner, norm, ratio
 from ctrecon.priors.denoiser import Denoiser
+from ctrecon.solvers.problem import Problem
+
+# However noisy the iterate, a denoised pixel is not much further than this from the truth.
+LARGEST_SPREAD = 0.06
 
 
 def noise_levels(largest: float, smallest: float, count: int) -> list[float]:
@@ -24,6 +28,15 @@ def denoise_with_pullback(
         x = x.detach().requires_grad_()
         denoised = prior(x, sigma)
     return denoised.detach(), lambda vector: torch.autograd.grad(denoised, x, vector)[0]
+
+
+def misfit_gradient(problem: Problem, estimate: Tensor, x: Tensor) -> Tensor:
+    """The gradient in x of |W (y - A estimate)|; zero if the estimate was made without autograd."""
+    if not estimate.requires_grad:
+        return torch.zeros_like(x)
+    with torch.enable_grad():
+        misfit = norm(problem.operator.approximate_inverse(problem.residual(estimate))).sum()
+    return torch.autograd.grad(misfit, x)[0]
 
 
 def langevin_corrector(x: Tensor, denoised: Tensor, sigma: float, z: Tensor, snr: float) -> Tensor:

@@ -1,18 +1,22 @@
 """Least squares with total variation, by FISTA (Beck and Teboulle 2009)."""
 
 import math
+from typing import Literal, Self
 
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.tomobar import tomobar_fista
 from ctrecon.tables import Table
 
 POWER_STEPS = 10
 # The power method approaches the largest eigenvalue from below.
 LIPSCHITZ_MARGIN = 1.02
+# CCPi starts each TV step afresh, so it needs more inner steps than we do.
+COLD_INNER_STEPS = 20
 
 
 class FistaTvSettings(Table):
@@ -20,6 +24,13 @@ class FistaTvSettings(Table):
     strength: PositiveFloat = 1e-4
     inner_steps: PositiveInt = 2
     weighted: bool = False
+    engine: Literal["torch", "tomobar"] = "torch"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.weighted and self.engine == "tomobar":
+            raise ValueError("weighted needs engine=torch")
+        return self
 
 
 @torch.no_grad()
@@ -28,6 +39,10 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
 
     `weighted` counts each ray by the inverse of its deviation.
     """
+    if settings.engine == "tomobar":
+        given = "inner_steps" in settings.model_fields_set
+        inner_steps = settings.inner_steps if given else COLD_INNER_STEPS
+        return tomobar_fista(problem, settings.steps, settings.strength, inner_steps)
     operator = problem.operator
     weight = torch.ones_like(problem.y)
     if settings.weighted and problem.variance is not None:

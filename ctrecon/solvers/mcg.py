@@ -7,14 +7,12 @@ from torch import Tensor
 
 from ctrecon.operators.linear import inner, ratio
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.solvers.diffusion import denoise_with_pullback, noise_levels
+from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback, noise_levels
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.tables import Table
 
 LONGEST_GRADIENT_STEP = 8.0
-# However noisy the iterate, a denoised pixel is not much further than this from the truth.
-LARGEST_SPREAD = 0.06
 
 
 class McgSettings(Table):

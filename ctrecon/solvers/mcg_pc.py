@@ -1,17 +1,20 @@
 """The paper's sampler: predictor-corrector with the manifold constrained gradient."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
+import numpy as np
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from ctrecon.operators.linear import norm, ratio
+from ctrecon.operators.linear import ratio
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import (
-    denoise_with_pullback,
     langevin_corrector,
+    misfit_gradient,
     noise_levels,
     reverse_predictor,
 )
@@ -28,47 +31,55 @@ class McgPcSettings(Table):
     sigma_min: PositiveFloat = 0.01
     snr: PositiveFloat = 0.16
     alpha: NonNegativeFloat = 0.1
-    consistency: Literal["paper", "released"] = "paper"
+    gradient_at: Literal["denoised", "iterate"] = "denoised"
+    consistency: Literal["paper", "released", "none"] = "paper"
+    guide_corrector: bool = False
     cg_steps: PositiveInt = 6
 
 
 @torch.no_grad()
 def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: Noise) -> Tensor:
-    """Chung et al. 2022, for CT: corrector, predictor, gradient, consistency.
+    """Chung et al. 2022, on the VE-SDE: corrector, predictor, gradient, consistency.
 
     Unlike the released code it ends by denoising, so that no noise stays in the image.
     """
-    operator = problem.operator
+    operator, cg_steps = problem.operator, settings.cg_steps
     sigmas = noise_levels(
         settings.sigma_max or prior.sigma_max, settings.sigma_min * prior.unit, settings.steps + 1
     )
     x = sigmas[0] * noise.like(problem.zeros())
     coverage = operator.T(operator(torch.ones_like(x)))
-    relaxations = torch.linspace(*RELEASED_RELAXATION, settings.steps, device="cpu").tolist()
+
+    def guided(
+        x: Tensor, move: Callable[..., Tensor], sigma: float, level: float, relaxation: float
+    ) -> Tensor:
+        """`move` takes x from the noise level `sigma` to `level`."""
+        with torch.set_grad_enabled(settings.alpha > 0):
+            start = x.detach().requires_grad_()
+            denoised = prior(start, sigma)
+            x = move(start, denoised)
+            blur = level * noise.like(x)
+            estimate = denoised if settings.gradient_at == "denoised" else x - blur
+        # alpha / |r| times the gradient of |r|^2 is twice alpha times that of |r|.
+        step = 2 * settings.alpha * prior.unit * misfit_gradient(problem, estimate, start)
+        if settings.consistency == "released":
+            unmeasured = step - problem.correction(operator(step), level, cg_steps)
+            return x + relaxation * ratio(operator.T(problem.residual(x)), coverage) - unmeasured
+        if settings.consistency == "none":
+            return x - step
+        return problem.project(x - step - blur, level, cg_steps) + blur
+
+    relaxations = np.linspace(*RELEASED_RELAXATION, settings.steps).tolist()
     sweeps = zip(pairwise(sigmas), relaxations, strict=True)
     for (sigma, next_sigma), relaxation in problem.track(sweeps):
-        x = langevin_corrector(x, prior(x, sigma), sigma, noise.like(x), settings.snr)
-        denoised, gradient = manifold_gradient(problem, prior, x, sigma)
-        # alpha / |r| times the gradient of |r|^2 is twice alpha times that of |r|.
-        step = 2 * settings.alpha * prior.unit * gradient
-        x = reverse_predictor(x, denoised, sigma, next_sigma, noise.like(x))
-        if settings.consistency == "paper":
-            x = x - step
-            residual = problem.residual(x - next_sigma * noise.like(x))
-            x = x + problem.correction(residual, next_sigma, settings.cg_steps)
+        correct = partial(langevin_corrector, sigma=sigma, z=noise.like(x), snr=settings.snr)
+        if settings.guide_corrector:
+            x = guided(x, correct, sigma, sigma, relaxation)
         else:
-            unmeasured = step - problem.correction(operator(step), next_sigma, settings.cg_steps)
-            x = x + relaxation * ratio(operator.T(problem.residual(x)), coverage) - unmeasured
-    last = sigmas[-1]
-    return problem.settle(problem.project(prior(x, last), last, settings.cg_steps))
-
-
-def manifold_gradient(
-    problem: Problem, prior: Denoiser, x: Tensor, sigma: float
-) -> tuple[Tensor, Tensor]:
-    """D(x), and the gradient of |W (y - A D(x))| through the denoiser."""
-    denoised, pullback = denoise_with_pullback(prior, x, sigma)
-    with torch.enable_grad():
-        estimate = denoised.detach().requires_grad_()
-        misfit = norm(problem.operator.approximate_inverse(problem.residual(estimate))).sum()
-    return denoised, pullback(torch.autograd.grad(misfit, estimate)[0])
+            x = correct(x, prior(x, sigma))
+        predict = partial(reverse_predictor, sigma=sigma, next_sigma=next_sigma, z=noise.like(x))
+        x = guided(x, predict, sigma, next_sigma, relaxation)
+    x = prior(x, sigmas[-1])
+    if settings.consistency == "none":
+        return x
+    return problem.settle(problem.project(x, sigmas[-1], cg_steps))

@@ -2,19 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
+from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.art import ArtSettings, art
+from ctrecon.solvers.cgan import CganSettings, cgan
+from ctrecon.solvers.dds import DdsSettings, dds
 from ctrecon.solvers.fbp import FbpSettings, fbp
 from ctrecon.solvers.fista_tv import FistaTvSettings, fista_tv
 from ctrecon.solvers.mcg import McgSettings, mcg
 from ctrecon.solvers.mcg_pc import McgPcSettings, mcg_pc
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.score_ct import ScoreCtSettings, score_ct
+from ctrecon.solvers.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
+from ctrecon.supervised.trained import BASELINES, Trained, find_trained
 from ctrecon.tables import Table, suggestion
 
 PRESETS = ("fast", "default", "best")
@@ -53,6 +61,15 @@ METHODS = {
         limited_arc={"sigma_max": 0.7, "cg_steps": 6},
     ),
     "mcg-pc": Method(mcg_pc, McgPcSettings, {"fast": Preset({"steps": 500})}, uses_prior=True),
+    "score-ct": Method(
+        score_ct, ScoreCtSettings, {"fast": Preset({"steps": 500})}, uses_prior=True
+    ),
+    "dds": Method(
+        dds,
+        DdsSettings,
+        {"fast": Preset({"steps": 20}), "best": Preset({"steps": 100}, runs=4)},
+        uses_prior=True,
+    ),
     "fbp": Method(fbp, FbpSettings, fits_model=False),
     "art": Method(
         art, ArtSettings, {"fast": Preset({"steps": 100}), "best": Preset({"steps": 1000})}
@@ -62,6 +79,8 @@ METHODS = {
         FistaTvSettings,
         {"fast": Preset({"steps": 150}), "best": Preset({"steps": 1500, "strength": 3e-5})},
     ),
+    "cgan": Method(cgan, CganSettings, fits_model=False),
+    "sin-4c-prn": Method(sin_4c_prn, Sin4cPrnSettings, fits_model=False),
 }
 
 
@@ -72,6 +91,7 @@ class Solver:
     name: str
     settings: Table
     runs: int = 1
+    trained: Trained | None = field(default=None, repr=False)
 
     @staticmethod
     def choose(
@@ -93,6 +113,21 @@ class Solver:
         changed = self.settings.model_copy(update={**METHODS[self.name].limited_arc, **given})
         return replace(self, settings=changed)
 
+    def with_network(self, trained: Trained) -> "Solver":
+        return replace(self, trained=trained)
+
+    def with_weights(
+        self, weights: Path | None, operator: Operator, device: torch.device
+    ) -> "Solver":
+        """A supervised method takes the weights that fit `operator`; any other needs none."""
+        if not self.supervised:
+            return self
+        return self.with_network(find_trained(self.name, weights, operator, device))
+
+    @property
+    def supervised(self) -> bool:
+        return self.name in BASELINES
+
     @property
     def uses_prior(self) -> bool:
         return METHODS[self.name].uses_prior
@@ -104,6 +139,10 @@ class Solver:
     def __call__(self, problem: Problem, prior: Denoiser | None, noise: Noise) -> Tensor:
         """One run."""
         function = METHODS[self.name].function
+        if self.supervised:
+            if self.trained is None:
+                raise InputError(f"{self.name} needs weights")
+            return function(problem, self.trained, self.settings)
         if not self.uses_prior:
             return function(problem, self.settings)
         if prior is None:

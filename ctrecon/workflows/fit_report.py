@@ -1,14 +1,14 @@
 """Saying how well a reconstruction fits its data, and when it is outside what the prior knows."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from ctrecon.notes import notes
-from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.prior import Prior
-from ctrecon.scan import Scan
 from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.slabs import SlabSolver
 
 PIXEL_SIZE_MARGIN = 1.3
 USUAL_DENSITY = (0.4, 2.0)
@@ -16,7 +16,10 @@ LARGEST_RESIDUAL_OVER_NOISE = 2.5
 LARGEST_EXACT_RESIDUAL = 3e-3
 
 
-def warn_of_unfamiliar_scan(scan: Scan, prior: Denoiser | None) -> None:
+def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
+    scan, prior = job.scan, job.prior
+    if job.solver.supervised and not (scan.ideal and scan.photons == math.inf):
+        notes.warning("%s was trained on ideal scans with no noise", job.solver.name)
     if not isinstance(prior, Prior):
         return
     pixel, known = scan.grid.pixel_size_mm, prior.card.pixel_size_mm

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.dicom import find_series
@@ -95,17 +94,18 @@ def _split(split: Split) -> dict[str, Any]:
 def _weights(path: Path) -> Inspection:
     # Imported here so that looking at images does not wait for torch.
     from ctrecon.io.checkpoint import read_checkpoint
-    from ctrecon.io.score_sde import is_torch_file, read_score_sde
-    from ctrecon.io.weights import checksum
+    from ctrecon.io.score_sde import is_our_checkpoint, is_torch_file, read_score_sde
+    from ctrecon.io.weights import checksum, read_card
     from ctrecon.priors.prior import read_network
+    from ctrecon.supervised.trained import read_baseline
 
     if not is_torch_file(path):
-        network, card = read_network(path)
+        is_prior = "sigma_range" in read_card(path)
+        network, card = read_network(path) if is_prior else read_baseline(path)
         size = sum(weight.numel() for weight in network.parameters())
         facts = {"parameters": size, "sha256": checksum(network.state_dict())}
         return Inspection("weights", [facts | card.model_dump()])
-    try:
-        state = read_checkpoint(path)
-    except InputError:
+    if not is_our_checkpoint(path):
         return Inspection("score_sde checkpoint", [read_score_sde(path)[1]])
+    state = read_checkpoint(path)
     return Inspection("checkpoint", [state["progress"] | state["fixed"]])

@@ -21,6 +21,7 @@ from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import Slab, SlabSolver
+from ctrecon.supervised.trained import BASELINES
 from ctrecon.version import VERSION
 from ctrecon.workflows.destination import Destination
 from ctrecon.workflows.fit_report import report_fit, warn_of_unfamiliar_scan
@@ -46,6 +47,7 @@ def reconstruct(
     settings: Mapping[str, Any] | None = None,
     prior: PathLike | Prior | None = None,
     prior_range: tuple[float, float] | None = None,
+    weights: PathLike | None = None,
     samples: int = 1,
     volume: bool = True,
     seed: int = 0,
@@ -67,21 +69,28 @@ def reconstruct(
         raise InputError(f"--samples must be at least 1, not {samples}")
     if not solver.uses_prior and (samples > 1 or prior is not None):
         raise InputError(f"{method} uses no prior and draws no samples; leave those options out")
+    if weights is not None and not solver.supervised:
+        raise InputError(f"--weights is for {' and '.join(BASELINES)}; a prior goes to --prior")
     chosen = ScanOptions.parse(options, "scan options")
     scan = open_scan(source, chosen, seed)
     inputs = [
-        Path(p) for p in (source, prior, chosen.angles_deg) if isinstance(p, str | os.PathLike)
+        Path(p)
+        for p in (source, prior, weights, chosen.angles_deg)
+        if isinstance(p, str | os.PathLike)
     ]
     if solver.uses_prior and not isinstance(prior, Prior):
         prior = load_prior(Path(prior) if prior else None, hu_range=prior_range, device=device)
     denoiser = prior if isinstance(prior, Prior) else None
     job = SlabSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
+    job.solver = job.solver.with_weights(
+        Path(weights) if weights else None, job.operator, job.device
+    )
     if out is not None:
         destination = Destination.at(Path(out))
         return _to_files(job, destination, Shard(*shard), inputs, overwrite, progress)
     if shard != (0, 1):
         raise InputError("shards meet in their output, so they need `out`")
-    warn_of_unfamiliar_scan(scan, denoiser)
+    warn_of_unfamiliar_scan(job)
     advance = advancing(progress, len(scan))
     solved = [job.solve(slab, advance=advance) for slab in job.slabs]
     return _assemble(job, solved.__getitem__)
@@ -104,7 +113,7 @@ def _to_files(
 
     check()
     with partial.joined(check):
-        warn_of_unfamiliar_scan(scan, job.prior)
+        warn_of_unfamiliar_scan(job)
         mine = list(enumerate(job.slabs))[shard.index :: shard.count]
         advance = advancing(progress, sum(len(slab) for _, slab in mine))
         pieces, reused = {}, 0
@@ -170,6 +179,7 @@ def _derivation(job: SlabSolver) -> str:
         "runs": job.runs,
         "samples": job.samples,
         "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
+        **({"weights sha256": job.solver.trained.sha256} if job.solver.trained else {}),
         **job.solver.settings.model_dump(),
     }
     return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())

@@ -17,13 +17,15 @@ from ctrecon.learning.batches import load_batches, micro_batches
 from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.loop import fit
-from ctrecon.learning.recipe import Recipe
+from ctrecon.learning.recipe import Adversarial, Recipe
 from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
-from ctrecon.learning.samples import Samples
+from ctrecon.learning.tasks import Denoising, Supervised
 from ctrecon.priors.layers import recompute_activations
-from ctrecon.priors.networks import build_network, complete_shape, place
+from ctrecon.priors.networks import NETWORKS, complete_shape, place
 from ctrecon.priors.prior import Card, Prior, read_network
 from ctrecon.progress import Progress
+from ctrecon.supervised.trained import BASELINES, baseline_shape
+from ctrecon.tables import suggestion
 from ctrecon.workflows.options import PathLike
 
 
@@ -47,7 +49,7 @@ def train(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Training:
-    """Fit a prior in the folder `out`, resuming the run that is there.
+    """Fit a prior or a baseline in the folder `out`, resuming the run that is there.
 
     `settings` replaces recipe values by dotted key. `init` is a weights file, or "bundled".
     """
@@ -59,9 +61,10 @@ def train(
     plan = _plan(values, str(recipe), start[1] if start else None)
     split = Split(Path(data), "train")
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
-    samples = Samples(split, plan.data, plan.noise, plan.seed)
+    task = (Supervised if plan.gan else Denoising)(plan, split)
+    samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
-    network = start[0] if start else build_network(plan.network, seed=plan.seed)
+    network = start[0] if start else task.network()
     if plan.machine.recompute:
         recompute_activations(network)
     with (
@@ -71,10 +74,10 @@ def train(
         parts = micro_batches(plan, cluster)  # refused before a checkpoint fixes the batch
         learner = Learner(place(network, cluster.device), plan)
         with (
-            Run(out, learner, cluster, split, held_out, origin, progress) as run,
+            Run(out, learner, cluster, task, held_out, origin, progress) as run,
             closing(load_batches(samples, learner, parts, cluster.device)) as batches,
         ):
-            finished = fit(learner, batches, cluster, run)
+            finished = fit(learner, task, batches, cluster, run)
     if finished and not learner.has_learnt:
         raise InputError("the loss was not finite at any step; set machine.precision=float32")
     weights = out / (BEST if held_out and (out / BEST).exists() else LAST)
@@ -84,6 +87,14 @@ def train(
 def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
     """The checked recipe. Weights to start from bring their network and intensity scale."""
     plan = Recipe.parse(values, source)
+    if str(plan.network.get("kind")) in BASELINES:
+        return _baseline_plan(plan, source, start)
+    kind = str(plan.network.get("kind", "unet"))
+    if kind not in NETWORKS:
+        known = suggestion(kind, [*NETWORKS, *BASELINES])
+        raise InputError(f"{source}: unknown network kind {kind!r}; {known}")
+    if plan.gan:
+        raise InputError(f"{source}: [gan] is for the networks {' and '.join(BASELINES)}")
     if start:
         inherited: dict[str, Any] = {}
         if "network" not in plan.model_fields_set:
@@ -103,3 +114,24 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
             "leave [network] and data.hu_range out of it"
         )
     return plan
+
+
+def _baseline_plan(plan: Recipe, source: str, start: Card | None) -> Recipe:
+    kind, gan = plan.network["kind"], plan.gan or Adversarial()
+    given = {
+        "--init": start,
+        "[noise]": "noise" in plan.model_fields_set,
+        **dict.fromkeys(plan.data.model_fields_set - {"mirror", "patient_balance"}, True),
+        **dict.fromkeys(plan.validation.model_fields_set - {"every_images", "slices"}, True),
+    }
+    for name in filter(given.get, given):
+        raise InputError(f"{source}: {name} does not apply to {kind}; leave it out")
+    if kind == "cgan" and gan.first_stage_images:
+        raise InputError(f"{source}: cgan has one stage; leave out gan.first_stage_images")
+    if kind != "cgan" and not 0 < gan.first_stage_images <= plan.images - plan.batch:
+        raise InputError(
+            f"{source}: {kind} has two stages, so gan.first_stage_images must be above 0 "
+            "and at least a batch below images"
+        )
+    network = {"kind": kind, **baseline_shape(plan.network).model_dump()}
+    return plan.model_copy(update={"network": network, "gan": gan})

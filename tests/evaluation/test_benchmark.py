@@ -1,4 +1,6 @@
 import csv
+import re
+from html.parser import HTMLParser
 
 import numpy as np
 import pytest
@@ -8,39 +10,36 @@ from ctrecon import InputError
 from ctrecon.evaluation.suite import SUITES, load_suite
 from ctrecon.evaluation.summary import estimate
 from tests import dicom_builders as dicom
-from tests.phantoms import body_hu
 
-SUITE = """
-title = "<script>"
-scans.few = { views = 8, photons = 1e5 }
-rows = [{ label = "=FBP", method = "fbp" }, { label = "MCG", method = "mcg", settings.steps = 2 }]
-"""
+HEAD = 'title = "<script>"\nscans.few = { views = 8, photons = 1e5 }\n'
+FBP = '{ label = "=FBP", method = "fbp" }'
+MCG = '{ label = "MCG", method = "mcg", settings.steps = 2 }'
 
 
-@pytest.fixture
-def tree(tmp_path):
-    for name in "ab":
-        uids = {key: dicom.make_uid(name, key) for key in ("StudyInstanceUID", "SeriesInstanceUID")}
-        hu = body_hu(2) + (name == "b") * 40
-        dicom.write_base(tmp_path / "tree" / name, hu, PatientID=f"MRN4711{name}", **uids)
-    (tmp_path / "suite.toml").write_text(SUITE)
-    return tmp_path / "tree"
+@pytest.fixture(autouse=True)
+def few_pictures(monkeypatch):
+    monkeypatch.setattr("ctrecon.workflows.benchmarking.ct_report.WINDOWS_HU", {})
+
+
+def suite(*rows, more=""):
+    return f"{HEAD}{more}\nrows = [{', '.join(rows)}]"
+
+
+def sheet(report, name="slices"):
+    with report.with_name(f"{name}.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def scores(report):
-    with report.with_name("slices.csv").open() as file:
-        return [(row["label"], row["patient"], row["psnr_db"]) for row in csv.DictReader(file)]
+    return [(row["label"], row["patient"], row["psnr_db"]) for row in sheet(report)]
 
 
-def test_shards_give_the_one_process_report_and_nothing_is_redone(tree, tmp_path):
-    def benchmark(out, **options):
-        return ctrecon.benchmark(tmp_path / "suite.toml", data=tree, out=tmp_path / out, **options)
-
-    whole = benchmark("whole")
-    assert benchmark("shared", shard=(1, 2)) is None
-    saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "shared").rglob("*.npz")}
-    assert scores(benchmark("shared", shard=(0, 2))) == scores(whole)
-    benchmark("shared")
+def test_shards_give_the_one_process_report_and_nothing_is_redone(benchmark, tree, tmp_path):
+    text = suite(FBP, MCG)
+    whole = benchmark(text, "whole")
+    assert benchmark(text, shard=(1, 2)) is None
+    saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "out").rglob("*.npz")}
+    assert scores(benchmark(text, shard=(0, 2))) == scores(whole)
     assert len(saved) == 4
     assert {path: path.stat().st_mtime_ns for path in saved} == saved
 
@@ -48,9 +47,85 @@ def test_shards_give_the_one_process_report_and_nothing_is_redone(tree, tmp_path
     alone = ctrecon.reconstruct(tree / "a", views=8, photons=1e5, method="fbp", slices="0").series
     wanted = ctrecon.evaluate(alone, tree / "a").mean.psnr_db
     assert float(scores(whole)[0][2]) == pytest.approx(wanted, abs=1e-3)
-    page = whole.read_text(encoding="utf-8")
-    assert "&lt;script&gt;" in page
-    assert not any(secret in page for secret in ["<script>", str(tree), *dicom.IDENTITY.values()])
+    passes = [(row["forward_passes"], row["backward_passes"]) for row in sheet(whole, "summary")]
+    assert passes == [("0.0", "0.0"), ("2.0", "2.0")]
+
+
+def test_a_slow_row_runs_on_a_subset_where_the_others_are_shown_again(benchmark):
+    report = benchmark(suite(MCG.replace(" }", ", slices_a_patient = 1 }"), FBP))
+    summary = sheet(report, "summary")
+    assert [(row["table"], row["label"]) for row in summary] == [
+        ("few, 4 slices", "'=FBP"),
+        ("few, 2 slices", "MCG"),
+        ("few, 2 slices", "'=FBP"),
+    ]
+    psnr = {(row["label"], row["case"]): float(row["psnr_db"]) for row in sheet(report)}
+    paired = np.mean([psnr["MCG", case] - psnr["'=FBP", case] for case in "24"])
+    assert float(summary[1]["psnr_db_difference"]) == pytest.approx(paired, abs=1e-4)
+
+
+def test_text_stays_text_and_no_header_or_path_is_in_the_report(benchmark, tree):
+    label = r"[<img src=//x>] & 5% $a_b$ \input{x} | #"
+    report = benchmark(suite(f"{{ label = '{label}', method = 'fbp' }}", more="published = true"))
+    texts, tags = [], []
+    parser = HTMLParser()
+    parser.handle_data, parser.handle_starttag = texts.append, lambda *tag: tags.append(tag)
+    parser.feed(report.read_text(encoding="utf-8"))
+    assert {label, "<script>", "33.57 / 0.956"} <= set(texts)
+    sources = [value for _, given in tags for name, value in given if name in ("src", "href")]
+    assert all(source.startswith(("data:image/png", "#")) for source in sources)
+    assert "script" not in {name for name, _ in tags}
+    latex = report.with_name("summary.tex").read_text(encoding="utf-8")
+    assert r"\& 5\% \$a\_b\$ \textbackslash{}input\{x\} \textbar{} \# & " in latex
+    markdown = report.with_name("summary.md").read_text(encoding="utf-8").splitlines()
+    assert len({len(re.findall(r"(?<!\\)\|", line)) for line in markdown[2:5]}) == 1
+    for path in filter(lambda path: path.is_file(), report.parent.iterdir()):
+        text = path.read_text(encoding="utf-8")
+        assert not any(s in text for s in [str(tree), "{header", "MRN", *dicom.IDENTITY.values()])
+
+
+def test_a_users_function_and_folder_score_as_our_own_method(benchmark, tmp_path):
+    (tmp_path / "mine.py").write_text("def run(y, A, prior, gain):\n    return gain * A.fbp(y)")
+    text = suite(
+        '{ label = "Function", function = "mine.py:run", settings.gain = 1 }',
+        '{ label = "Folder", folder = "mine", training = "A week" }',
+        FBP,
+    )
+    with pytest.raises(InputError, match=r"1\.npy does not exist; --export-scans"):
+        benchmark(text)
+    for scan in benchmark(text, export_scans=True).rglob("*.h5"):
+        assert b"MRN4711" not in scan.read_bytes()
+        ctrecon.reconstruct(scan, method="fbp", out=tmp_path / "mine/few" / f"{scan.stem}.npy")
+    report = benchmark(text)
+    by_row = np.array([float(row[2]) for row in scores(report)]).reshape(3, 4)
+    assert by_row == pytest.approx(by_row[[2, 2, 2]], abs=1e-3)
+    assert "| Folder | A week |" in report.with_name("summary.md").read_text(encoding="utf-8")
+
+    (tmp_path / "mine.py").write_text("def run(y, A, prior, gain):\n    return y")
+    with pytest.raises(InputError, match=r"must return finite values of shape \(1, 32, 32\)"):
+        benchmark(text)
+    np.save(tmp_path / "mine/few/1.npy", np.ones((32, 32)))
+    with pytest.raises(InputError, match="convert it to HU"):
+        benchmark(text)
+
+
+def test_lesions_survive_many_views_and_not_a_blind_method(benchmark, tmp_path):
+    (tmp_path / "mine.py").write_text("def blind(y, A, prior):\n    return 0 * A.T(y)")
+    report = benchmark(
+        """title = "Lesions"
+        patients = 1
+        scans.many = { views = 60, photons = 100, ideal = true }
+        lesions = { diameters_mm = [14, 200], contrasts_hu = [-50] }
+        rows = [{ label = "ART", method = "art" }, { label = "0", function = "mine.py:blind" }]"""
+    )
+    kept = [(row["label"], float(row["kept"])) for row in sheet(report, "lesions")]
+    assert sorted(kept) == [("0", 0)] * 2 + [("ART", pytest.approx(1, abs=0.03))] * 2
+
+
+def test_missing_weights_stop_a_suite_before_any_work(benchmark, tmp_path):
+    with pytest.raises(InputError, match=r"ctrecon train training/cgan\.toml"):
+        benchmark(suite(FBP, '{ label = "GAN", method = "cgan" }').replace("= 8", "= 6"))
+    assert not (tmp_path / "out").exists()
 
 
 def test_intervals_resample_patients_not_slices():
@@ -61,13 +136,27 @@ def test_intervals_resample_patients_not_slices():
 
 def test_every_suite_in_the_repository_is_valid():
     paths = [*SUITES.glob("*.toml"), *(SUITES.parents[2] / "benchmarks").rglob("*.toml")]
-    assert {"quick", "ideal", "realistic"} <= {path.stem for path in paths}
+    assert {"quick", "paper", "realistic", "ablation", "full-size"} <= {p.stem for p in paths}
     assert all(load_suite(path).rows for path in paths)
 
 
-def test_a_misspelt_suite_or_key_names_the_nearest(tmp_path):
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (suite(FBP).replace("title", "titel"), "did you mean 'title'"),
+        (suite('{ label = "x", methd = "fbp" }'), "did you mean 'rows.method'"),
+        (suite('{ label = "x" }'), "needs one of method, function and folder"),
+        (suite('{ label = "x", folder = "a", preset = "best" }'), "preset does not apply"),
+        (suite('{ label = "x", function = "absent.py:f" }'), "names no file"),
+        (suite(FBP, more="lesions.contrasts_hu = [0]"), "needs a contrast"),
+        (suite(FBP, more='scans."Few!" = { views = 4 }'), "must differ in letters"),
+    ],
+)
+def test_a_mistake_in_a_suite_is_named(benchmark, text, message):
+    with pytest.raises(InputError, match=message):
+        benchmark(text)
+
+
+def test_a_misspelt_suite_names_the_nearest():
     with pytest.raises(InputError, match="did you mean 'quick'"):
         load_suite("quik")
-    (tmp_path / "suite.toml").write_text(SUITE.replace("title", "titel"))
-    with pytest.raises(InputError, match="did you mean 'title'"):
-        load_suite(tmp_path / "suite.toml")

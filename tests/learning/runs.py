@@ -14,7 +14,7 @@ from ctrecon.cli import main
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.checkpoint import read_checkpoint
 from ctrecon.io.dataset import write_dataset
-from ctrecon.learning import loop
+from ctrecon.learning import tasks
 from ctrecon.learning.losses import denoising_loss
 
 BATCH = 4
@@ -74,12 +74,12 @@ def watch_losses(patch, action=lambda call: None):
         seen.append((clean.numpy().copy(), noise.numpy().copy()))
         return denoising_loss(network, clean, sigma, noise, weighting) * (action(len(seen)) or 1)
 
-    patch.setattr(loop, "denoising_loss", loss)
+    patch.setattr(tasks, "denoising_loss", loss)
     return seen
 
 
 def assert_same_state(found, wanted, tolerance=0.0):
-    assert found["progress"] == wanted["progress"]
+    assert found["progress"] | {"seconds": 0} == wanted["progress"] | {"seconds": 0}
     for part in ("network", "average"):
         torch.testing.assert_close(found[part], wanted[part], rtol=0, atol=tolerance)
     moments = ([each["state"] for each in state["optimizers"]] for state in (found, wanted))

@@ -7,8 +7,8 @@ import ctrecon
 from ctrecon.evaluation.metrics import score
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Split, write_dataset
-from ctrecon.learning.recipe import Data, Noise
-from ctrecon.learning.samples import Samples
+from ctrecon.learning.recipe import Recipe
+from ctrecon.learning.samples import NoisySamples
 
 
 def test_a_bright_pixel_moves_no_other(tmp_path):
@@ -18,7 +18,9 @@ def test_a_bright_pixel_moves_no_other(tmp_path):
     cleans = []
     for name, image in {"plain.h5": plain, "bright.h5": bright}.items():
         write_dataset(tmp_path / name, [("train", 0, ImageGrid(8, 8, 1, 1), image)])
-        cleans.append(Samples(Split(tmp_path / name, "train"), Data(), Noise(), 0)[0][0][0])
+        cleans.append(
+            NoisySamples(Split(tmp_path / name, "train"), Recipe(images=1, batch=1))[0][0][0]
+        )
     assert np.argwhere(cleans[0] != cleans[1]).tolist() == [[2, 3]]
     np.testing.assert_allclose(cleans[1], (bright + 1000) / 2000, atol=1e-6)
 

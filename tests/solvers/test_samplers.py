@@ -9,13 +9,13 @@ from ctrecon.operators.astra import AstraRadon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
-from ctrecon.solvers.diffusion import denoise_with_pullback
-from ctrecon.solvers.mcg_pc import manifold_gradient
+from ctrecon.solvers.diffusion import denoise_with_pullback, misfit_gradient
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from tests.phantoms import ELLIPSES, draw, relative_error
 
+UNTRAINED = [name for name in METHODS if not Solver.choose(name).supervised]
 SIZE = 8
 GRID = ImageGrid(SIZE, SIZE, 1, 1)
 OPERATOR = radon(GRID, covering_geometry(GRID, (0.3, 1.7)))
@@ -84,6 +84,14 @@ def test_mcg_pc_samples_near_the_gaussian_posterior(consistency):
     assert 0.6 < spread < 1.6
 
 
+@pytest.mark.parametrize(
+    ("method", "settings"),
+    [("score-ct", {"steps": 300}), ("dds", {}), ("dds", {"eta": 0.85, "preconditioned": False})],
+)
+def test_the_diffusion_baselines_come_near_the_gaussian_posterior_mean(method, settings):
+    assert distance_to_posterior_mean(method, settings)[0] < 0.9
+
+
 class Curved(Denoiser):
     """Neither linear nor symmetric, so that J and its transpose differ."""
 
@@ -103,7 +111,8 @@ def test_the_gradients_match_finite_differences():
     def paper_misfit(x):
         return OPERATOR.approximate_inverse(problem.residual(prior(x, 0.3))).norm()
 
-    gradient = manifold_gradient(problem, prior, x, 0.3)[1]
+    start = x.clone().requires_grad_()
+    gradient = misfit_gradient(problem, prior(start, 0.3), start)
     assert float((gradient * direction).sum()) == pytest.approx(slope(paper_misfit, x, direction))
 
     def pseudo_inverse_residual(x):
@@ -134,7 +143,7 @@ def test_a_users_own_operator_works_with_the_bundled_prior():
     assert relative_error(found, truth) < 0.7 * relative_error(blocky, truth)
 
 
-@pytest.mark.parametrize("method", ["mcg", "mcg-pc", "art", "fista-tv"])
+@pytest.mark.parametrize("method", ["mcg", "mcg-pc", "score-ct", "dds", "art", "fista-tv"])
 @pytest.mark.parametrize("variance", [None, 0.01])
 def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
     grid = ImageGrid(40, 40, 2, 2)
@@ -163,7 +172,7 @@ def short_run(method, operator, device, variance):
 
 
 @pytest.mark.parametrize("variance", [None, 0.1])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNTRAINED)
 def test_no_solver_mixes_devices(method, variance, monkeypatch):
     monkeypatch.setattr("ctrecon.solvers.problem.MAX_FINAL_STEPS", 2)
     operator = SampledRadon(GRID, OPERATOR.geometry)
@@ -184,7 +193,7 @@ class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
 @pytest.mark.cuda
 @pytest.mark.parametrize("backend", ["torch", "astra"])
 @pytest.mark.parametrize("variance", [None, 0.1])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNTRAINED)
 def test_every_solver_runs_on_cuda(method, variance, backend):
     operator = radon(GRID, OPERATOR.geometry, backend=backend, device="cuda")
     found = short_run(method, operator, torch.device("cuda", 0), variance)

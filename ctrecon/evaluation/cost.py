@@ -1,0 +1,37 @@
+"""Counting a method's network evaluations."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from torch import Tensor, nn
+
+from ctrecon.priors.denoiser import Denoiser
+
+
+class CountedDenoiser(Denoiser):
+    """Counts the forward and backward passes through a prior."""
+
+    def __init__(self, prior: Denoiser) -> None:
+        self.prior, self.sigma_max, self.unit = prior, prior.sigma_max, prior.unit
+        self.forward_passes = self.backward_passes = 0
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        self.forward_passes += 1
+        denoised = self.prior(x, sigma)
+        if denoised.requires_grad:
+            denoised.register_hook(self._count_backward)
+        return denoised
+
+    @contextmanager
+    def counting(self, networks: Iterable[nn.Module]) -> Iterator[None]:
+        """Count the forward passes of other networks too."""
+        with ExitStack() as hooks:
+            for network in networks:
+                hooks.enter_context(network.register_forward_hook(self._count_forward))
+            yield
+
+    def _count_forward(self, *_: object) -> None:
+        self.forward_passes += 1
+
+    def _count_backward(self, _gradient: Tensor) -> None:
+        self.backward_passes += 1

@@ -1,0 +1,111 @@
+"""What differs between training a prior and training a supervised baseline."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctrecon.io.dataset import Split
+from ctrecon.learning.adversarial import Contest
+from ctrecon.learning.losses import denoising_loss
+from ctrecon.learning.recipe import Recipe
+from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
+from ctrecon.learning.validation import Trial, reconstruction_trial
+from ctrecon.priors.networks import build_network, seeded
+from ctrecon.priors.prior import Card, Prior, write_prior
+from ctrecon.solvers.methods import Solver
+from ctrecon.supervised.trained import (
+    BaselineCard,
+    Trained,
+    baseline_shape,
+    build_baseline,
+    write_baseline,
+)
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    recipe: Recipe
+    data: Split
+
+    @abstractmethod
+    def network(self) -> nn.Module:
+        """All that is trained, freshly initialised."""
+
+    @abstractmethod
+    def samples(self) -> Samples: ...
+
+    @abstractmethod
+    def loss(self, network: nn.Module, batch: list[Tensor], last_stage: bool) -> Tensor: ...
+
+    @abstractmethod
+    def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def trial(self, network: nn.Module, device: torch.device) -> Trial:
+        """How to judge the network on a held-out image."""
+
+
+class Denoising(Task):
+    def network(self) -> nn.Module:
+        return build_network(self.recipe.network, seed=self.recipe.seed)
+
+    def samples(self) -> Samples:
+        return NoisySamples(self.data, self.recipe)
+
+    def loss(self, network: nn.Module, batch: list[Tensor], last_stage: bool) -> Tensor:
+        clean, sigma, noise = batch
+        return denoising_loss(network, clean, sigma, noise, self.recipe.noise.weighting)
+
+    def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None:
+        write_prior(path, network, self._card(provenance))
+
+    def trial(self, network: nn.Module, device: torch.device) -> Trial:
+        settings = self.recipe.validation
+        solver = Solver.choose("mcg", settings={"steps": settings.steps})
+        prior = Prior(network, self._card({}), device)
+        return reconstruction_trial(solver, prior, settings.views, settings.size, device)
+
+    def _card(self, provenance: dict[str, Any]) -> Card:
+        recipe, table = self.recipe, self.data.table
+        native = np.sqrt(table["row_spacing_mm"] * table["column_spacing_mm"])
+        sizes = [float(native.min()), float(native.max())]
+        if resized := recipe.data.pixel_size_mm:
+            sizes = [*resized, *sizes] if recipe.data.native_share else list(resized)
+        return Card(
+            network=recipe.network,
+            hu_range=recipe.data.hu_range,
+            sigma_range=(recipe.noise.sigma_min, recipe.noise.sigma_max),
+            pixel_size_mm=(min(sizes), max(sizes)),
+            **provenance,
+        )
+
+
+class Supervised(Task):
+    def network(self) -> nn.Module:
+        assert self.recipe.gan is not None
+        baseline = build_baseline(self.recipe.network, seed=self.recipe.seed)
+        with seeded(self.recipe.seed + 1):
+            return Contest(baseline, self.recipe.gan)
+
+    def samples(self) -> Samples:
+        return WholeSlices(self.data, self.recipe)
+
+    def loss(self, network: nn.Module, batch: list[Tensor], last_stage: bool) -> Tensor:
+        return network(*batch, refining=last_stage and self.recipe.last_stage_start > 0)
+
+    def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None:
+        assert isinstance(network, Contest)
+        card = BaselineCard(network=self.recipe.network, **provenance)
+        write_baseline(path, network.baseline, card)
+
+    def trial(self, network: nn.Module, device: torch.device) -> Trial:
+        assert isinstance(network, Contest)
+        values, shape = self.recipe.network, baseline_shape(self.recipe.network)
+        trained = Trained(network.baseline, BaselineCard(network=values), device)
+        solver = Solver.choose(values["kind"]).with_network(trained)
+        return reconstruction_trial(solver, None, shape.views, shape.size, device)

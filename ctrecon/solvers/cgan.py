@@ -1,0 +1,21 @@
+"""Sinogram completion by a conditional GAN (Ghani and Karl 2018), then FBP."""
+
+import torch
+from torch import Tensor
+
+from ctrecon.solvers.problem import Problem
+from ctrecon.supervised.trained import Trained
+from ctrecon.supervised.views import dense_radon, pasted
+from ctrecon.tables import Table
+
+
+class CganSettings(Table):
+    pass
+
+
+@torch.no_grad()
+def cgan(problem: Problem, trained: Trained, _settings: Table) -> Tensor:
+    sparse = trained.sinograms(problem.y, problem.operator)
+    dense = pasted(sparse, trained.network.complete(sparse))
+    problem.advance(1)
+    return dense_radon(trained.network.shape.size, dense.device).fbp(dense[:, 0]).to(problem.y)

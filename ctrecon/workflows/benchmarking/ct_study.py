@@ -1,0 +1,185 @@
+"""Running a suite on CT slices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ctrecon.digest import digest
+from ctrecon.errors import InputError
+from ctrecon.evaluation.cases import Case
+from ctrecon.evaluation.cost import CountedDenoiser
+from ctrecon.evaluation.metrics import own_range_scores, score
+from ctrecon.evaluation.own_methods import read_own_result
+from ctrecon.evaluation.report import slug
+from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
+from ctrecon.evaluation.study import NO_DISC, Job, Study
+from ctrecon.io.atomic import replacing
+from ctrecon.io.scan_file import write_scan
+from ctrecon.operators.backends import radon
+from ctrecon.operators.transform import Radon
+from ctrecon.scan import Scan
+from ctrecon.series import Series, Stack
+from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.supervised.trained import scan_shape
+from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.workflows.options import ScanOptions
+from ctrecon.workflows.sources import scan_of_images
+
+# No slice in HU is without air or fat; one in other units never goes this low.
+HIGHEST_MINIMUM_HU = -50
+
+
+@dataclass(eq=False)
+class CtStudy(Study):
+    cases: list[Case]
+    weights: Path | None
+    backend: str
+
+    def __post_init__(self) -> None:
+        self._solvers: dict[str, Solver] = {}
+        self._site = lru_cache(8)(self._find_site)
+        self._measured = lru_cache(1)(self._measure)
+        self._radon = lru_cache(1)(partial(radon, device=self.device))
+
+    @cached_property
+    def patients(self) -> list[int]:
+        return [case.patient for case in self.cases]
+
+    @cached_property
+    def case_hashes(self) -> list[str]:
+        return [
+            digest(case.series.images[0].tobytes(), case.series.grid, case.series.planes)
+            for case in self.cases
+        ]
+
+    @cached_property
+    def lesion_jobs(self) -> list[Job]:
+        """By case, so that each slice's sites are found once."""
+        discs = self.suite.lesions.discs if self.suite.lesions else []
+        return [
+            job._replace(disc=disc)
+            for job in super().work()
+            if job.row.lesions and not job.row.folder
+            for disc in discs
+            if self._site(job.case, disc.diameter_mm) is not None
+        ]
+
+    def work(self) -> list[Job]:
+        plain = {repr(j): j for j in (job._replace(disc=NO_DISC) for job in self.lesion_jobs)}
+        jobs = [*self.jobs, *plain.values(), *self.lesion_jobs]
+        return sorted(jobs, key=lambda job: (job.case, job.scan, job.disc or NO_DISC))
+
+    def _find_site(self, case: int, diameter_mm: float) -> np.ndarray | None:
+        series = self.cases[case].series
+        return lesion_site(series.reference(None).images[0], series.grid, diameter_mm)
+
+    def _series(self, case: int, disc: Disc | None) -> Series:
+        series = self.cases[case].series
+        if disc is None or disc == NO_DISC:
+            return series
+
+        def with_disc(_index: int) -> np.ndarray:
+            site = self._site(case, disc.diameter_mm)
+            assert site is not None
+            return series.images[0] + disc.contrast_hu * site
+
+        return replace(series, images=Stack(series.images.shape, with_disc))
+
+    def scan(self, name: str, case: int, disc: Disc | None = None) -> Scan:
+        values = self.suite.scans[name] | ({} if disc is None else {"photons": None})
+        options = ScanOptions.parse(values, f"scan {name!r}")
+        options.refuse(["slices", "series"], "in a suite")
+        scan = scan_of_images(self._series(case, disc), options, self.seed)
+        if scan.units != "hu":
+            raise InputError("scores are in HU, and a series does not hold CT numbers")
+        return scan
+
+    def _measure(self, name: str, case: int, disc: Disc | None) -> np.ndarray:
+        return np.asarray(self.scan(name, case, disc).sinograms)
+
+    def reference(self, name: str, case: int, disc: Disc | None = None) -> np.ndarray:
+        return self._series(case, disc).reference(self.scan(name, case).grid).images[0]
+
+    def solver(self, job: Job, scan: Scan) -> Solver:
+        """With its weights, if it is supervised."""
+        solver = job.row.solver
+        if not solver.supervised:
+            return solver
+        operator = radon(scan.grid, scan.geometry, backend="torch")
+        if (key := repr((solver, scan_shape(operator, solver.name)))) not in self._solvers:
+            self._solvers[key] = solver.with_weights(self.weights, operator, self.device)
+        return self._solvers[key]
+
+    def identity(self, job: Job) -> tuple[object, ...]:
+        scan = self.scan(job.scan, job.case, job.disc)
+        protocol = scan.geometry, scan.grid, scan.photons, scan.ideal, self.seed, self.backend
+        method: tuple[object, ...]
+        if job.row.folder:
+            method = (self._own_result(job).tobytes(),)
+        elif job.row.function:
+            method = self.function(job.row).identity, self.prior.sha256
+        else:
+            solver = self.solver(job, scan)
+            network = self.prior if solver.uses_prior else solver.trained
+            method = solver, network and network.sha256
+        disc = () if job.disc in (None, NO_DISC) else (job.disc,)
+        return self.case_hashes[job.case], protocol, *method, *disc
+
+    def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
+        if job.row.folder:
+            return lambda: self._own_result(job)
+        scan = self.scan(job.scan, job.case, job.disc)
+        sinograms = self._measured(job.scan, job.case, job.disc)
+        if job.row.function:
+            y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
+            problem = Problem(y.float(), self._operator(scan, self.backend))
+            run = partial(self.function(job.row), problem, prior, self.seed)
+            return lambda: AIR_HU + HU_PER_UNIT * run()[0].cpu().numpy()
+        solver = self.solver(job, scan)
+        slabs = SlabSolver(scan, solver, prior, self.device, 1, self.seed, self.backend)
+        slabs.operator = self._operator(scan, slabs.backend)
+
+        def solve() -> np.ndarray:
+            with prior.counting(solver.trained.generators if solver.trained else []):
+                return slabs.solve(range(1), sinograms).images[0]
+
+        return solve
+
+    def _operator(self, scan: Scan, backend: str) -> Radon:
+        operator = self._radon(scan.grid, scan.geometry, backend=backend)
+        operator.T(operator(torch.zeros(scan.grid.shape, device=self.device)))  # builds its matrix
+        return operator
+
+    def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:
+        reference, grid = self.reference(job.scan, job.case), self.scan(job.scan, job.case).grid
+        return (
+            score(image, reference)._asdict()
+            | own_range_scores(image, reference)
+            | soft_tissue_errors(image, reference, grid)
+        )
+
+    def export_scans(self) -> Path:
+        """Write each scan where a folder of results mirrors it."""
+        for name in self.suite.scans:
+            for case in range(len(self.cases)):
+                scan = replace(self.scan(name, case), header={})
+                with replacing(_place(self.folder / "scans", name, case, ".h5")) as draft:
+                    write_scan(scan, draft)
+        return self.folder / "scans"
+
+    def _own_result(self, job: Job) -> np.ndarray:
+        path = _place(self.home / str(job.row.folder), job.scan, job.case, ".npy")
+        image = read_own_result(path, self.scan(job.scan, job.case).grid.shape)
+        if image.min() > HIGHEST_MINIMUM_HU > self.reference(job.scan, job.case).min():
+            raise InputError(f"{path} has no value below {image.min():.3g}; convert it to HU")
+        return image
+
+
+def _place(folder: Path, scan: str, case: int, suffix: str) -> Path:
+    return folder / slug(scan) / f"{case + 1}{suffix}"

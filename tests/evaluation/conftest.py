@@ -1,0 +1,29 @@
+import pytest
+
+from tests import dicom_builders as dicom
+from tests.phantoms import body_hu
+
+
+@pytest.fixture
+def tree(tmp_path):
+    """Two patients of two slices each, whose headers hold markup."""
+    for name in "ab":
+        uids = {key: dicom.make_uid(name, key) for key in ("StudyInstanceUID", "SeriesInstanceUID")}
+        hu = body_hu(2) + (name == "b") * 40
+        tags = {"PatientID": f"MRN4711{name}", "SeriesDescription": "=<b>\\input{header}"}
+        dicom.write_base(tmp_path / "tree" / name, hu, PixelSpacing=[2.5, 2.5], **tags, **uids)
+    return tmp_path / "tree"
+
+
+@pytest.fixture
+def benchmark(tree):
+    """Run a suite, given as text, on the tree."""
+    import ctrecon
+
+    def run(suite, out="out", **options):
+        (tree.parent / "suite.toml").write_text(suite, encoding="utf-8")
+        return ctrecon.benchmark(
+            tree.parent / "suite.toml", data=tree, out=tree.parent / out, **options
+        )
+
+    return run
