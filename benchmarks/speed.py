@@ -15,6 +15,7 @@ from ctrecon.devices import has_fast_bf16
 from ctrecon.series import Stack
 
 SIRT_ITERATIONS = 50
+TOMOBAR_SETTINGS = {"steps": 300, "strength": 1e-4}
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -36,8 +37,10 @@ def ratio(ours: Callable[[], float], peer: Callable[[], float], rounds: int) -> 
 
 
 def main() -> None:
-    data = parser(__doc__).parse_args().data
-    scan = ctrecon.simulate(data / "ct" / "series", views=18, size=256, ideal=True)
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", default="", help="time only the methods of this name")
+    given = arguments.parse_args()
+    scan = ctrecon.simulate(given.data / "ct" / "series", views=18, size=256, ideal=True)
     scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
     rays = astra.create_proj_geom("parallel", 1, 363, np.array(scan.geometry.angles_rad))
     peer = astra.OpTomo(astra.create_projector("linear", rays, astra.create_vol_geom(256, 256)))
@@ -55,16 +58,21 @@ def main() -> None:
         run = partial(peer.reconstruct, "SIRT", scan.sinograms[0], SIRT_ITERATIONS)
         return seconds(run) / SIRT_ITERATIONS
 
-    def our_slice(preset: str) -> float:
-        run = partial(ctrecon.reconstruct, scan, prior=prior, preset=preset, device="cpu")
-        return seconds(run) / len(scan)
+    def our_slice(**options: object) -> float:
+        return seconds(partial(ctrecon.reconstruct, scan, device="cpu", **options)) / len(scan)
 
     for batch in (1, 16):
         timing = ratio(partial(our_pair, batch), peer_pair, 9)
         print(f"Projection and back-projection a slice, batch {batch}: {timing}")
-    for preset in ("fast", "default"):
-        timing = ratio(partial(our_slice, preset), sirt_iteration, 3)
-        print(f"mcg {preset}, a slice against a SIRT iteration: {timing}")
+    methods = {
+        "mcg fast": {"prior": prior, "preset": "fast"},
+        "mcg default": {"prior": prior},
+        "fista-tv at ToMoBAR's settings": {"method": "fista-tv", "settings": TOMOBAR_SETTINGS},
+    }
+    for name, options in methods.items():
+        if given.only in name:
+            timing = ratio(partial(our_slice, **options), sirt_iteration, 3)
+            print(f"{name}, a slice against a SIRT iteration: {timing}")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ctrecon.geometry import ScanGeometry as ScanGeometry
     from ctrecon.operators import Operator as Operator
     from ctrecon.operators import radon as radon
+    from ctrecon.operators.photographic import Colorization as Colorization
+    from ctrecon.operators.photographic import Inpainting as Inpainting
     from ctrecon.priors import Denoiser as Denoiser
     from ctrecon.priors import load_prior as load_prior
     from ctrecon.scan import Scan as Scan
@@ -27,17 +29,23 @@ if TYPE_CHECKING:
     from ctrecon.workflows.inspect import inspect as inspect
     from ctrecon.workflows.prepare import prepare as prepare
     from ctrecon.workflows.reconstruct import reconstruct as reconstruct
+    from ctrecon.workflows.restore import restore as restore
+    from ctrecon.workflows.sample import sample as sample
     from ctrecon.workflows.simulate import simulate as simulate
     from ctrecon.workflows.solve import solve as solve
     from ctrecon.workflows.train import train as train
 
-_COMMANDS = "benchmark demo doctor evaluate inspect prepare reconstruct simulate solve train"
+_COMMANDS = (
+    "benchmark demo doctor evaluate inspect prepare reconstruct restore sample simulate solve train"
+)
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
     "reconstruct_all": "workflows.all_series",
     "FanBeam": "geometry",
     "ImageGrid": "geometry",
     "ScanGeometry": "geometry",
     "Operator": "operators",
+    "Colorization": "operators.photographic",
+    "Inpainting": "operators.photographic",
     "radon": "operators",
     "Denoiser": "priors",
     "load_prior": "priors",

@@ -11,6 +11,12 @@ def resize(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return np.ascontiguousarray(image, dtype=np.float32)
 
 
+def central_square(image: np.ndarray, size: int) -> np.ndarray:
+    side = min(image.shape[-2:])
+    top, left = ((length - side) // 2 for length in image.shape[-2:])
+    return resize(image[..., top : top + side, left : left + side], (size, size))
+
+
 def _resize_last_axis(values: np.ndarray, size: int) -> np.ndarray:
     length = values.shape[-1]
     edges = np.linspace(0, length, size + 1)

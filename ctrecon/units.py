@@ -7,3 +7,6 @@ WATER_ATTENUATION_PER_MM = 0.0192
 # Solvers work on x = (HU - AIR_HU) / HU_PER_UNIT: air is 0, water 0.5, and x is
 # proportional to attenuation, so that projecting x is linear.
 HU_PER_UNIT = 2000.0
+
+# Black and white, wherever photographs pass for HU. Solvers see them as 0 and 1.
+PHOTO_RANGE = (AIR_HU, AIR_HU + HU_PER_UNIT)

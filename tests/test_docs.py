@@ -17,7 +17,10 @@ def test_the_python_examples_run(body):
     names = {"source": body}
     exec("\n".join(blocks("python.md", "python")), names)
     assert names["psnr_db"] > 30
-    assert torch.allclose(names["Halve"]()(names["restored"]), names["halved"], atol=1e-2)
+    cat, small, large = names["cat"], names["small"], names["large"]
+    assert torch.allclose(names["Shrink"]()(large), small, atol=1e-2)
+    smooth = torch.nn.functional.interpolate(small, scale_factor=4, mode="bilinear")
+    assert (large - cat).norm() < (smooth - cat).norm()
 
 
 def test_the_example_suite_is_valid(tmp_path):
@@ -26,7 +29,7 @@ def test_the_example_suite_is_valid(tmp_path):
 
 
 def test_links_lead_to_files_and_headings():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("[bcd]*/**/*.md")]:
         for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"

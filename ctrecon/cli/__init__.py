@@ -15,6 +15,8 @@ from ctrecon.cli import (
     inspect,
     prepare,
     reconstruct,
+    restore,
+    sample,
     simulate,
     train,
 )
@@ -30,7 +32,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (demo, inspect, simulate, reconstruct, evaluate, prepare, train, benchmark, doctor):
+for module in (
+    *(demo, inspect, simulate, reconstruct, evaluate),
+    *(prepare, train, sample, benchmark, restore, doctor),
+):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

@@ -11,11 +11,11 @@ from ctrecon.notes import notes
 
 def command(
     suite: Annotated[
-        str, Argument(help="quick, paper, realistic, ablation, lesions, or a TOML file.")
+        str, Argument(help="quick, paper, realistic, ablation, lesions, images or a TOML file.")
     ],
     out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],
     data: Annotated[
-        Path | None, Option(help="A DICOM tree, or a data set, whose test split is taken.")
+        Path | None, Option(help="A DICOM tree, a data set (its test split), or photographs.")
     ] = None,
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,

@@ -17,20 +17,24 @@ def _number(name: str, help: str) -> Any:
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
 Names = Annotated[bool, Option("--names", help="List skipped files, whose paths may identify.")]
 Seed = Annotated[int, Option(help="Seeds the photon noise and the sampler.")]
+Preset = Annotated[str, Option(help="fast, default or best.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1 and so on.")]
 Backend = Annotated[str, Option(help="The projector: auto, torch or astra.")]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
 ]
 PriorFile = Annotated[
-    Path | None, Option("--prior", help="A weights file or score_sde checkpoint. Default: bundled.")
+    Path | None,
+    Option(
+        "--prior", help="Weights, a score_sde checkpoint or a diffusers model. Default: bundled."
+    ),
 ]
 Weights = Annotated[
     Path | None, Option(metavar="DIR", help="The weights of cgan and sin-4c-prn, or their runs.")
 ]
 HuRange = Annotated[
     tuple[float, float] | None,
-    Option(metavar="LOW HIGH", help="The HU that a score_sde checkpoint's 0 and 1 stand for."),
+    Option(metavar="LOW HIGH", help="The HU of black and white, for a prior that does not say."),
 ]
 Shard = Annotated[
     str | None,

@@ -9,7 +9,7 @@ from ctrecon.cli.display import print_skipped, print_table, progress_of
 
 
 def command(
-    source: Annotated[Path, Argument(help="A tree or zip of DICOM files.")],
+    source: Annotated[Path, Argument(help="DICOM, as a tree or zip; or a folder of photographs.")],
     out: Annotated[Path, Option(help="The data set, an HDF5 file.")],
     recipe: Annotated[Path | None, Option(help="A TOML recipe; see data_prep/.")] = None,
     workers: Annotated[int | None, Option(help="Slices decoded at once.")] = None,

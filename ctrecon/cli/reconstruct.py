@@ -8,7 +8,7 @@ from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table, progress_of
 from ctrecon.io.text import parse_assignments
 
-METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan or sin-4c-prn."
+METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan, sin-4c-prn and more."
 
 
 def command(
@@ -17,7 +17,7 @@ def command(
     ],
     out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz or .h5 file.")],
     method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",
-    preset: Annotated[str, Option(help="fast, default or best.")] = "default",
+    preset: o.Preset = "default",
     assignments: o.Assignments = None,
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,

@@ -5,22 +5,22 @@ from contextlib import ExitStack, contextmanager
 
 from torch import Tensor, nn
 
-from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.denoiser import Denoiser, Wrapped
 
 
-class CountedDenoiser(Denoiser):
+class CountedDenoiser(Wrapped):
     """Counts the forward and backward passes through a prior."""
 
     def __init__(self, prior: Denoiser) -> None:
-        self.prior, self.sigma_max, self.unit = prior, prior.sigma_max, prior.unit
+        super().__init__(prior)
         self.forward_passes = self.backward_passes = 0
 
-    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         self.forward_passes += 1
-        denoised = self.prior(x, sigma)
+        denoised, share = self.prior.with_variance(x, sigma)
         if denoised.requires_grad:
             denoised.register_hook(self._count_backward)
-        return denoised
+        return denoised, share
 
     @contextmanager
     def counting(self, networks: Iterable[nn.Module]) -> Iterator[None]:

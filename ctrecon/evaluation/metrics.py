@@ -45,3 +45,10 @@ def own_range_scores(result_hu: np.ndarray, reference_hu: np.ndarray) -> dict[st
         "own_range_psnr_db": 20 * math.log10(span / rmse),
         "own_range_ssim": float(structural_similarity(result, reference, data_range=2 * span)),
     }
+
+
+def photo_scores(result: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """Of (channels, rows, columns), from 0 to 1."""
+    error = np.mean((result.astype(float) - reference) ** 2)
+    ssim = structural_similarity(result, reference, data_range=1, channel_axis=0)
+    return {"psnr_db": -10 * math.log10(error) if error else math.inf, "ssim": float(ssim)}

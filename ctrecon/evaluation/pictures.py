@@ -56,6 +56,11 @@ def gallery(
     return figure
 
 
+def photo_gallery(panels: Mapping[str, np.ndarray]) -> Figure:
+    """Of images with their channels first, from 0 to 1."""
+    return gallery({name: np.moveaxis(x, 0, -1).clip(0, 1) for name, x in panels.items()}, (0, 1))
+
+
 def quality_against_time(points: Mapping[str, tuple[float, Estimate]]) -> Figure:
     """Each method's seconds, and its PSNR with the interval."""
     figure = Figure((9, 4), layout="constrained")

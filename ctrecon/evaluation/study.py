@@ -15,9 +15,11 @@ from ctrecon.digest import digest
 from ctrecon.evaluation.cases import spread_over_patients
 from ctrecon.evaluation.cost import CountedDenoiser
 from ctrecon.evaluation.own_methods import OwnFunction
+from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.evaluation.suite import Row, Suite
 from ctrecon.evaluation.summary import Record
+from ctrecon.evaluation.tables import TextTable
 from ctrecon.io.results import read_result, write_result
 from ctrecon.priors.prior import Prior
 from ctrecon.solvers.methods import Solver
@@ -63,13 +65,16 @@ class Study(ABC):
     @abstractmethod
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]: ...
 
+    def rows_of(self, scan: str) -> list[Row]:
+        return self.suite.rows_of(scan)
+
     @cached_property
     def jobs(self) -> list[Job]:
         """Those of the main tables, by scan, then row, then case."""
         return [
             Job(name, row, case)
             for name in self.suite.scans
-            for row in self.suite.rows_of(name)
+            for row in self.rows_of(name)
             for case in spread_over_patients(self.patients, row.slices_a_patient)
         ]
 
@@ -123,7 +128,7 @@ class Study(ABC):
         for job, record in zip(self.jobs, self.records, strict=True):
             if job.scan == scan:
                 done.setdefault(job.case, {})[job.row.label] = job, record.figures["psnr_db"]
-        last = self.suite.rows_of(scan)[-1].label
+        last = self.rows_of(scan)[-1].label
         ranked = sorted((c for c in done if last in done[c]), key=lambda c: done[c][last][1])
         most = max(len(done[case]) for case in ranked)
         shared = [case for case in ranked if len(done[case]) == most]
@@ -134,12 +139,12 @@ class Study(ABC):
             }
             yield rank, case, images
 
-    def describe(self, row: Row, solver: Solver | None) -> tuple[str, str]:
+    def _describe(self, row: Row, solver: Solver | None) -> tuple[str, str]:
         """A row's method in full, and what was spent on training it."""
         if solver is None:
             source = f"{row.function}, {row.settings}" if row.function else "a folder of results"
             return source, row.training
-        method = f"{solver.name}, {solver.runs} run(s), {solver.settings}"
+        method = f"{solver.name}, {max(row.samples, solver.runs)} run(s), {solver.settings}"
         if trained := solver.trained:
             views = trained.network.shape.views
             budget = f"For {views} views: {_budget(trained.network, trained.card.training)}"
@@ -147,8 +152,19 @@ class Study(ABC):
         shared = f"The shared prior: {_budget(self.prior.network, self.prior.card.training)}"
         return method, shared if solver.uses_prior else "None"
 
-    def facts(self) -> dict[str, str]:
-        """The protocol, apart from the data and the methods."""
+    def protocol(
+        self, data: str, data_hash: str, solver: Callable[[Job], Solver | None]
+    ) -> Section:
+        budgets, methods = [], {}
+        for job in {(job.scan, job.row.label): job for job in self.jobs}.values():
+            methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job.row, solver(job))
+            budgets.append((job.row.label, budget))
+        lines = [{"Method": label, "Training": budget} for label, budget in dict.fromkeys(budgets)]
+        scans = {f"Scan: {name}": str(options) for name, options in self.suite.scans.items()}
+        facts = {"Data": data, "Data hash": data_hash} | self._setting() | scans | methods
+        return Section("Protocol", "", [TextTable("Training budgets", lines)], facts=facts)
+
+    def _setting(self) -> dict[str, str]:
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         threads, clock = torch.get_num_threads(), clock_for(self.device)[1]
         return {

@@ -1,7 +1,7 @@
 """A benchmark suite: which scans to simulate and which methods to run on each."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
@@ -13,6 +13,10 @@ from ctrecon.solvers.methods import Solver
 from ctrecon.tables import Table, suggestion
 
 SUITES = Path(__file__).with_name("suites")
+IDLE_KEYS = {
+    "ct": {"metrics"},
+    "photographs": {"lesions", "published", "folder", "slices_a_patient"},
+}
 
 
 class Row(Table):
@@ -29,6 +33,7 @@ class Row(Table):
     settings: dict[str, Any] = Field(default_factory=dict)
     scans: tuple[str, ...] | None = None
     slices_a_patient: PositiveInt | None = None
+    samples: PositiveInt = 1
     lesions: bool = True
     training: str = "not stated"
 
@@ -39,8 +44,8 @@ class Row(Table):
             raise ValueError(f"the row {self.label!r} needs one of method, function and folder")
         idle = {
             "method": {"training"},
-            "function": {"preset"},
-            "folder": {"preset", "settings", "lesions"},
+            "function": {"preset", "samples"},
+            "folder": {"preset", "samples", "settings", "lesions"},
         }[kind := kinds.pop()]
         for name in sorted(given & idle):
             raise ValueError(f"{name} does not apply to the {kind} of the row {self.label!r}")
@@ -72,15 +77,20 @@ class Suite(Table):
     """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table."""
 
     title: str
+    subject: Literal["ct", "photographs"] = "ct"
     scans: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     rows: Annotated[tuple[Row, ...], Field(min_length=1)]
     slices_a_patient: PositiveInt | None = None
     patients: PositiveInt | None = None
     lesions: Lesions | None = None
     published: bool = False
+    metrics: tuple[Literal["lpips", "fid"], ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        given = self.model_fields_set.union(*(row.model_fields_set for row in self.rows))
+        for name in sorted(given & IDLE_KEYS[self.subject]):
+            raise ValueError(f"{name} does not apply when the subject is {self.subject}")
         for row in self.rows:
             for name in set(row.scans or ()) - set(self.scans):
                 raise ValueError(f"unknown scan {name!r}; {suggestion(name, self.scans)}")

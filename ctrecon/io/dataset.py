@@ -2,8 +2,10 @@
 
 Each split is a group. `pixels` holds its slices end to end as int16 HU, and `slices` has a row
 for each: where it starts, its shape and spacing, and a running number for its patient.
+Photographs have the attribute `channels` = 3, and their channels follow one another.
 """
 
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -33,11 +35,14 @@ CHUNK_PIXELS = 2**16
 Record = tuple[str, int, ImageGrid, np.ndarray]
 
 
-def write_dataset(path: Path, records: Iterable[Record], *, credit: str = "") -> None:
+def write_dataset(
+    path: Path, records: Iterable[Record], *, credit: str = "", channels: int = 1
+) -> None:
     """Stream (split, patient number, grid, HU image) records to `path`."""
     tables: dict[str, list[tuple[Any, ...]]] = {}
     with create_hdf5(path, "dataset") as (file, check_written):
         file.attrs["credit"] = credit
+        file.attrs["channels"] = channels
         for split, patient, grid, image in records:
             if split not in tables:
                 tables[split] = []
@@ -75,6 +80,7 @@ class Split:
         with open_hdf5(path, "a data set") as file:
             self.table = file[f"{name}/slices"][:].astype(SLICE_ROW)
             self.credit = file.attrs["credit"].encode().decode()  # refuses what is not UTF-8
+            self.channels = int(file.attrs.get("channels", 1))
         self.path, self.name = path, name
         self._pixels_by_process: dict[int, h5py.Dataset] = {}
 
@@ -92,10 +98,11 @@ class Split:
         return ImageGrid(*self.table[index].item()[1:5])
 
     def image(self, index: int) -> np.ndarray:
-        """One slice as int16 HU."""
+        """One slice as int16 HU, or a photograph with its channels first."""
         grid, start = self.grid(index), int(self.table["start"][index])
+        shape = grid.shape if self.channels == 1 else (self.channels, *grid.shape)
         with reading(self.path, "a data set"):
-            return self._pixels()[start : start + grid.rows * grid.columns].reshape(grid.shape)
+            return self._pixels()[start : start + math.prod(shape)].reshape(shape)
 
     def _pixels(self) -> h5py.Dataset:
         # An HDF5 handle does not survive a fork, so each process opens its own.

@@ -84,7 +84,7 @@ def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment],
     if not taken:
         return [], skipped
     patients = _patients([series for _, series in taken], recipe)
-    drawn = {} if folders else _split_patients(list(dict.fromkeys(patients)), recipe)
+    drawn = {} if folders else split_patients(list(dict.fromkeys(patients)), recipe)
     rows = [
         (folder or drawn[patient], patient, series)
         for (folder, series), patient in zip(taken, patients, strict=True)
@@ -168,7 +168,7 @@ def _folded(labels: tuple[str, ...]) -> set[str]:
     return {label.casefold() for label in labels}
 
 
-def _split_patients(patients: list[str], recipe: Preparation) -> dict[str, str]:
+def split_patients(patients: list[str], recipe: Preparation) -> dict[str, str]:
     """Named patients go where the recipe says. A split that names none draws its share."""
     wishes = {
         "val": (recipe.val_patients, recipe.val_share),

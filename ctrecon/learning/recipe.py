@@ -24,6 +24,7 @@ class Data(Table):
     body_share: Share = 0.85
     patient_balance: Share = 0.0
     mirror: bool = False
+    gain_deviation: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.pictures import comparison
+from ctrecon.evaluation.pictures import comparison, photo_gallery
 from ctrecon.io.checkpoint import read_checkpoint, write_checkpoint
 from ctrecon.io.dataset import Split
 from ctrecon.io.training_log import TrainingLog
@@ -17,7 +18,7 @@ from ctrecon.io.versions import reading
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner, learning_rate_factor
 from ctrecon.learning.tasks import Task
-from ctrecon.learning.validation import validate
+from ctrecon.learning.validation import Outcome, validate
 from ctrecon.notes import notes
 from ctrecon.priors.prior import Prior
 from ctrecon.progress import Progress
@@ -129,7 +130,7 @@ class Run:
         outcome = validate(trial, self.held_out, slices, self.cluster)
         if outcome is None:
             return
-        psnr_db, pairs = outcome
+        psnr_db, outcomes = outcome
         better = progress.best_psnr_db is None or psnr_db > progress.best_psnr_db
         best = better and self.learner.has_learnt
         progress.validated_images = progress.images
@@ -138,7 +139,7 @@ class Run:
         if self._log:
             notes.info("%d images: validation PSNR %.2f dB", progress.images, psnr_db)
             self._log.figures(progress.images, validation_psnr_db=psnr_db)
-            self._log.picture(progress.images, comparison(pairs[0][0], {"Result": pairs[0][1]}))
+            self._log.picture(progress.images, _picture(outcomes[0]))
             if best:
                 self._export(BEST)
         self.save()
@@ -157,3 +158,9 @@ class Run:
         }
         provenance = {"credit": self.credit, "training": training}
         self.task.export(self.folder / name, learner.average.module, provenance)
+
+
+def _picture(outcome: Outcome) -> Figure:
+    if outcome.reference.ndim == 2:
+        return comparison(outcome.reference, {"Result": outcome.result})
+    return photo_gallery({"Reference": outcome.reference, "Result": outcome.result})

@@ -16,6 +16,8 @@ from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 BODY_THRESHOLD_HU = -900
 BODY_SEARCH_STRIDE = 8
+# Each channel's own change of gain, relative to that which all share.
+COLOUR_CAST = 0.4
 ORDER_STREAM, SAMPLE_STREAM = 0, 1
 
 Sample = tuple[np.ndarray | np.float32, ...]
@@ -77,7 +79,10 @@ class NoisySamples(Samples):
             hu = self._patch(hu, self.data.patch, self.split.grid(chosen).pixel_size_mm, random)
         hu = self.mirrored(hu, random)
         low, high = self.data.hu_range
-        clean: np.ndarray = (hu[None].astype(np.float32) - low) / (high - low)
+        clean: np.ndarray = (hu.reshape(-1, *hu.shape[-2:]).astype(np.float32) - low) / (high - low)
+        if deviation := self.data.gain_deviation:
+            log_gains = random.normal() + COLOUR_CAST * random.normal(size=(len(clean), 1, 1))
+            clean = (clean * np.exp(deviation * log_gains)).clip(0, 1).astype(np.float32)
         return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
 
     def _patch(
@@ -87,14 +92,15 @@ class NoisySamples(Samples):
         if self.data.pixel_size_mm and random.random() >= self.data.native_share:
             side = max(size, round(size * random.uniform(*self.data.pixel_size_mm) / native_mm))
         hu = _padded(hu, side)
-        body = np.argwhere(hu[::BODY_SEARCH_STRIDE, ::BODY_SEARCH_STRIDE] > BODY_THRESHOLD_HU)
+        coarse = hu[..., ::BODY_SEARCH_STRIDE, ::BODY_SEARCH_STRIDE]
+        body = np.argwhere(coarse > BODY_THRESHOLD_HU)[:, -2:]
         if len(body) and random.random() < self.data.body_share:
             centre = body[random.integers(len(body))] * BODY_SEARCH_STRIDE
             centre = centre + random.integers(BODY_SEARCH_STRIDE, size=2)
         else:
-            centre = random.integers(hu.shape)
-        top, left = np.clip(centre - side // 2, 0, np.array(hu.shape) - side)
-        return resize(hu[top : top + side, left : left + side], (size, size))
+            centre = random.integers(hu.shape[-2:])
+        top, left = np.clip(centre - side // 2, 0, np.array(hu.shape[-2:]) - side)
+        return resize(hu[..., top : top + side, left : left + side], (size, size))
 
     def _sigma(self, random: np.random.Generator) -> np.float32:
         limits = math.log(self.noise.sigma_min), math.log(self.noise.sigma_max)
@@ -106,7 +112,7 @@ class NoisySamples(Samples):
 
 def _padded(hu: np.ndarray, side: int) -> np.ndarray:
     """With air around it, until neither side is shorter than `side`."""
-    if side <= min(hu.shape):
+    if side <= min(hu.shape[-2:]):
         return hu
-    margins = [((m := max(0, side - length)) // 2, m - m // 2) for length in hu.shape]
-    return np.pad(hu, margins, constant_values=AIR_HU)
+    margins = [((m := max(0, side - length)) // 2, m - m // 2) for length in hu.shape[-2:]]
+    return np.pad(hu, [(0, 0)] * (hu.ndim - 2) + margins, constant_values=AIR_HU)

@@ -14,7 +14,7 @@ from ctrecon.learning.adversarial import Contest
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
 from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
-from ctrecon.learning.validation import Trial, reconstruction_trial
+from ctrecon.learning.validation import Trial, inpainting_trial, reconstruction_trial
 from ctrecon.priors.networks import build_network, seeded
 from ctrecon.priors.prior import Card, Prior, write_prior
 from ctrecon.solvers.methods import Solver
@@ -66,8 +66,10 @@ class Denoising(Task):
 
     def trial(self, network: nn.Module, device: torch.device) -> Trial:
         settings = self.recipe.validation
-        solver = Solver.choose("mcg", settings={"steps": settings.steps})
         prior = Prior(network, self._card({}), device)
+        if self.data.channels > 1:
+            return inpainting_trial(prior, settings.steps, settings.size, device)
+        solver = Solver.choose("mcg", settings={"steps": settings.steps})
         return reconstruction_trial(solver, prior, settings.views, settings.size, device)
 
     def _card(self, provenance: dict[str, Any]) -> Card:
@@ -80,7 +82,7 @@ class Denoising(Task):
             network=recipe.network,
             hu_range=recipe.data.hu_range,
             sigma_range=(recipe.noise.sigma_min, recipe.noise.sigma_max),
-            pixel_size_mm=(min(sizes), max(sizes)),
+            pixel_size_mm=(min(sizes), max(sizes)) if self.data.channels == 1 else None,
             **provenance,
         )
 

@@ -2,46 +2,56 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.metrics import score
+from ctrecon.evaluation.metrics import photo_scores, score
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.dataset import Split
 from ctrecon.learning.cluster import Cluster
+from ctrecon.operators.masks import draw_mask
 from ctrecon.operators.simulation import simulate_scan
 from ctrecon.priors.prior import Prior
+from ctrecon.resample import central_square
 from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
-from ctrecon.units import AIR_HU
+from ctrecon.units import AIR_HU, HU_PER_UNIT
 
-Pair = tuple[np.ndarray, np.ndarray]
-Trial = Callable[[Split, int], Pair]
+
+class Outcome(NamedTuple):
+    reference: np.ndarray
+    result: np.ndarray
+    psnr_db: float
+
+
+Trial = Callable[[Split, int], Outcome]
 
 
 def validate(
     trial: Trial, split: Split, slices: int, cluster: Cluster
-) -> tuple[float, list[Pair]] | None:
-    """The mean PSNR over all ranks and this rank's (reference, result) pairs; None if signalled."""
+) -> tuple[float, list[Outcome]] | None:
+    """The mean PSNR over all ranks and this rank's outcomes; None if signalled."""
     count = min(slices, len(split))
     chosen = [len(split) * place // count for place in range(count)]
-    pairs = []
+    outcomes = []
     for turn in range(math.ceil(count / cluster.size)):
         if cluster.must_stop():
             return None
         for index in chosen[turn * cluster.size + cluster.rank :][:1]:
-            pairs.append(trial(split, index))
-    (total,) = cluster.total(sum(score(result, truth).psnr_db for truth, result in pairs))
-    return total / count, pairs
+            outcomes.append(trial(split, index))
+    (total,) = cluster.total(sum(outcome.psnr_db for outcome in outcomes))
+    return total / count, outcomes
 
 
 def reconstruction_trial(
     solver: Solver, prior: Prior | None, views: int, size: int, device: torch.device
 ) -> Trial:
-    def reconstruct(split: Split, index: int) -> Pair:
+    def reconstruct(split: Split, index: int) -> Outcome:
         series = Series(Stack.of(split.image(index)), split.grid(index), axial_planes(1, 1))
         grid = series.grid.resized(size)
         geometry = covering_geometry(grid, even_angles_rad(views))
@@ -50,6 +60,22 @@ def reconstruction_trial(
             result = SlabSolver(scan, solver, prior, device).solve(range(1)).images[0]
         except InputError:  # a young network can diverge: a bad score, and no reason to stop
             result = np.full(grid.shape, AIR_HU)
-        return series.reference(grid).images[0], result
+        reference = series.reference(grid).images[0]
+        return Outcome(reference, result, score(result, reference).psnr_db)
 
     return reconstruct
+
+
+def inpainting_trial(prior: Prior, steps: int, size: int, device: torch.device) -> Trial:
+    solver = task_solver("inpaint", "mcg", "default", {"steps": steps})
+
+    def inpaint(split: Split, index: int) -> Outcome:
+        reference = (central_square(split.image(index), size) - AIR_HU) / HU_PER_UNIT
+        problem = task_problem(reference, draw_mask("random", (size, size), 0, index), device)
+        try:
+            result = displayable(solution(problem, solver, prior, 0, 0), problem)
+        except InputError:
+            result = np.zeros_like(reference)
+        return Outcome(reference, result, photo_scores(result, reference)["psnr_db"])
+
+    return inpaint

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from ctrecon.priors.vp import DDPM_BETAS, VpProcess
+
 
 class Denoiser(ABC):
     """D(x, sigma): the mean of the clean images behind a batch `x` with noise of deviation sigma.
@@ -17,5 +19,35 @@ class Denoiser(ABC):
     unit: float = 1.0
     """One unit of its training images, for step sizes that are stated in those."""
 
+    origin: float = 0.0
+    """The zero of its training images."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
+
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        """D, and the `share` of `VpProcess.step`, which some networks learn."""
+        return self(x, sigma), 0.0
+
+    @property
+    def vp(self) -> VpProcess:
+        half = self.unit / 2
+        return VpProcess.of_betas(DDPM_BETAS, self.origin + half, half, self.sigma_max)
+
+
+class Wrapped(Denoiser):
+    """Another denoiser, with `with_variance` left to a subclass to change."""
+
+    def __init__(self, prior: Denoiser) -> None:
+        self.prior = prior
+        self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        return self.with_variance(x, sigma)[0]
+
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        return self.prior.with_variance(x, sigma)
+
+    @property
+    def vp(self) -> VpProcess:
+        return self.prior.vp

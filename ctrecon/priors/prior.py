@@ -1,6 +1,7 @@
 """A trained network with its intensity scale and provenance."""
 
 import copy
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import torch
 from pydantic import Field, PositiveFloat, model_validator
 from torch import Tensor, nn
 
-from ctrecon.devices import choose_device, has_fast_bf16
+from ctrecon.devices import has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.io.score_sde import is_torch_file, read_score_sde
 from ctrecon.io.weights import checksum, load_tensors, read_weights, write_weights
@@ -18,7 +19,10 @@ from ctrecon.priors.networks import build_network, complete_shape, place
 from ctrecon.tables import Table
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
-BUNDLED_PRIOR = Path(__file__).with_name("bundled") / "ct.safetensors"
+BUNDLED = {
+    "bundled": Path(__file__).with_name("bundled") / "ct.safetensors",
+    "bundled-colour": Path(__file__).with_name("bundled") / "colour.safetensors",
+}
 SCORE_SDE_SIGMAS = (0.01, 378.0)
 # Larger networks would need gigabytes a slice to store their activations for the gradient.
 LARGE_NETWORK_PARAMETERS = 20e6
@@ -44,11 +48,16 @@ class Card(Table):
 class Prior(Denoiser):
     """Adapts a network's own intensity scale to the solvers'."""
 
+    allows_bf16 = True
+    tile = 1024
+    """The longest side that `restore` gives it at once."""
+
     def __init__(self, network: nn.Module, card: Card, device: torch.device) -> None:
         self.card = card
         self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
-        self.bf16 = has_fast_bf16(device)
+        self.channels: int = card.network.get("channels", 1)
+        self.bf16 = self.allows_bf16 and has_fast_bf16(device)
         low, high = card.hu_range
         self.unit, self.origin = (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
         self.sigma_max = card.sigma_range[1] * self.unit
@@ -61,27 +70,24 @@ class Prior(Denoiser):
                     layer.bfloat16()
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        return self.with_variance(x, sigma)[0]
+
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         images = ((x - self.origin) / self.unit).reshape(len(x), -1, *x.shape[-2:]).float()
-        levels = images.new_full((len(x),), sigma / self.unit)
-        if self.bf16:
-            with torch.autocast(x.device.type, torch.bfloat16):
-                denoised = self.network(images, levels)
-        else:
-            denoised = self.network(images, levels)
-        return (denoised.reshape(x.shape) * self.unit + self.origin).to(x.dtype)
+        if images.shape[1] != self.channels:
+            raise InputError(
+                f"the prior has {self.channels} channel(s) and the images {images.shape[1]}; "
+                "CT needs a prior of one, and photographs of three"
+            )
+        denoised, share = self.predict(images, sigma / self.unit)
+        share = share.reshape(x.shape) if isinstance(share, Tensor) else share
+        return (denoised.reshape(x.shape) * self.unit + self.origin).to(x.dtype), share
 
-
-def load_prior(
-    path: str | Path | None = None,
-    *,
-    hu_range: tuple[float, float] | None = None,
-    device: str = "auto",
-) -> Prior:
-    """Load a weights file, or by default the bundled prior.
-
-    A score_sde checkpoint does not say which HU its 0 and 1 stand for, so it needs `hu_range`.
-    """
-    return Prior(*read_network(path, hu_range), choose_device(device))
+    def predict(self, images: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        """`with_variance` on the network's own scale."""
+        levels = images.new_full((len(images),), sigma)
+        with torch.autocast(images.device.type, torch.bfloat16) if self.bf16 else nullcontext():
+            return self.network(images, levels), 0.0
 
 
 def read_network(
@@ -90,7 +96,7 @@ def read_network(
     range_option: str = "--prior-range",
 ) -> tuple[nn.Module, Card]:
     """`range_option` is what an error calls `hu_range`."""
-    path = BUNDLED_PRIOR if path in (None, "bundled") else Path(str(path))
+    path = BUNDLED.get(str(path or "bundled"), Path(str(path)))
     if is_torch_file(path):
         ordered, shape = read_score_sde(path)
         if hu_range is None:

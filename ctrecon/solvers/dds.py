@@ -34,7 +34,7 @@ def dds(problem: Problem, prior: Denoiser, settings: DdsSettings, noise: Noise) 
         return _least_squares(problem, x, settings.cg_steps)
 
     sigmas = noise_levels(settings.sigma_max, settings.sigma_min, settings.steps)
-    x = fit(problem.zeros(), sigmas[0])
+    x = fit(problem.start(), sigmas[0])
     x = x + sigmas[0] * noise.like(x)
     for sigma, next_sigma in problem.track(pairwise([*sigmas, 0.0])):
         denoised = prior(x, sigma)

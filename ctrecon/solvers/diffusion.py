@@ -39,6 +39,11 @@ def misfit_gradient(problem: Problem, estimate: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(misfit, x)[0]
 
 
+def project_at_level(problem: Problem, x: Tensor, sigma: float, z: Tensor, steps: int) -> Tensor:
+    """Project onto data that carry the same noise as x, so that x stays at its level."""
+    return problem.project(x - sigma * z, sigma or LARGEST_SPREAD, steps) + sigma * z
+
+
 def langevin_corrector(x: Tensor, denoised: Tensor, sigma: float, z: Tensor, snr: float) -> Tensor:
     score = (denoised - x) / sigma**2
     step = 2 * snr**2 * ratio(inner(z, z), inner(score, score))

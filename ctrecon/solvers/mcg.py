@@ -35,7 +35,7 @@ def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) 
     """
     sigmas = noise_levels(settings.sigma_max, settings.sigma_min, settings.steps)
     shares = np.linspace(settings.first_noise_share, settings.last_noise_share, settings.steps)
-    x = z = problem.project(problem.zeros(), settings.sigma_max, 3 * settings.cg_steps)
+    x = z = problem.project(problem.start(), settings.sigma_max, 3 * settings.cg_steps)
     for step, sigma in problem.track(enumerate(sigmas)):
         # Every second step takes the opposite noise, which cancels much of the last one's trace.
         z = -z if step % 2 else noise.like(x)

@@ -13,13 +13,23 @@ from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.art import ArtSettings, art
 from ctrecon.solvers.cgan import CganSettings, cgan
+from ctrecon.solvers.ddrm import DdrmSettings, ddrm
 from ctrecon.solvers.dds import DdsSettings, dds
 from ctrecon.solvers.fbp import FbpSettings, fbp
 from ctrecon.solvers.fista_tv import FistaTvSettings, fista_tv
 from ctrecon.solvers.mcg import McgSettings, mcg
 from ctrecon.solvers.mcg_pc import McgPcSettings, mcg_pc
+from ctrecon.solvers.mcg_vp import (
+    DpsSettings,
+    McgVpSettings,
+    ScoreSdeSettings,
+    dps,
+    mcg_vp,
+    score_sde,
+)
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.repaint import RepaintSettings, repaint
 from ctrecon.solvers.score_ct import ScoreCtSettings, score_ct
 from ctrecon.solvers.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
 from ctrecon.supervised.trained import BASELINES, Trained, find_trained
@@ -51,6 +61,7 @@ class Method:
     limited_arc: Mapping[str, Any] = field(default_factory=dict)
 
 
+FEWER_VP_STEPS = {"fast": Preset({"steps": 200})}
 METHODS = {
     "mcg": Method(
         mcg,
@@ -70,6 +81,11 @@ METHODS = {
         {"fast": Preset({"steps": 20}), "best": Preset({"steps": 100}, runs=4)},
         uses_prior=True,
     ),
+    "mcg-vp": Method(mcg_vp, McgVpSettings, FEWER_VP_STEPS, uses_prior=True),
+    "score-sde": Method(score_sde, ScoreSdeSettings, FEWER_VP_STEPS, uses_prior=True),
+    "dps": Method(dps, DpsSettings, FEWER_VP_STEPS, uses_prior=True),
+    "repaint": Method(repaint, RepaintSettings, {"fast": Preset({"steps": 50})}, uses_prior=True),
+    "ddrm": Method(ddrm, DdrmSettings, {"best": Preset({"steps": 100})}, uses_prior=True),
     "fbp": Method(fbp, FbpSettings, fits_model=False),
     "art": Method(
         art, ArtSettings, {"fast": Preset({"steps": 100}), "best": Preset({"steps": 1000})}

@@ -25,7 +25,8 @@ class Problem:
     """Find the batch x with y = operator(x) + noise of the given variance.
 
     `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each item
-    resembles the next one. `advance` is told each share of the work as it is done.
+    resembles the next one. `advance` is told each share of the work as it is done. `guess` is where
+    the samplers that start at little noise start from.
     """
 
     y: Tensor
@@ -33,9 +34,13 @@ class Problem:
     variance: Tensor | None = None
     coupling: Tensor | None = None
     advance: Callable[[float], None] = field(default=_unwatched, repr=False)
+    guess: Tensor | None = None
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self.y), *self.operator.image_shape)
+
+    def start(self) -> Tensor:
+        return self.zeros() if self.guess is None else self.guess
 
     def residual(self, x: Tensor) -> Tensor:
         return self.y - self.operator(x)

@@ -1,9 +1,11 @@
 """`ctrecon benchmark`."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from ctrecon.devices import choose_device
+from ctrecon.errors import InputError
 from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.report import REPORT, write_report
 from ctrecon.evaluation.study import Study
@@ -11,10 +13,11 @@ from ctrecon.evaluation.suite import load_suite, suite_file
 from ctrecon.io.outputs import check_output, locked
 from ctrecon.io.partial import SHARD_WAIT_SECONDS, Shard
 from ctrecon.notes import notes
-from ctrecon.priors.prior import load_prior
+from ctrecon.priors.loading import load_prior
 from ctrecon.progress import Progress, advancing
 from ctrecon.workflows.benchmarking.ct_report import ct_sections
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
+from ctrecon.workflows.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
 from ctrecon.workflows.options import PathLike
 
 
@@ -41,24 +44,26 @@ def benchmark(
     """
     plan, part, source = load_suite(Path(suite)), Shard(*shard), Path(data) if data else None
     check_output(Path(out), overwrite=True, inputs=[source] if source else [])
-    study = CtStudy(
-        plan,
-        suite_file(Path(suite)).parent,
-        Path(out),
-        load_prior(Path(prior) if prior else None, hu_range=prior_range, device=device),
-        choose_device(device),
-        seed,
-        load_cases(source, patients=plan.patients, slices_a_patient=plan.slices_a_patient),
-        Path(weights) if weights else None,
-        backend,
-    )
-    if export_scans:
-        return study.export_scans()
+    chosen = str(prior or ("bundled" if plan.subject == "ct" else "bundled-colour"))
+    loaded = load_prior(chosen, hu_range=prior_range, device=device)
+    shared = plan, suite_file(Path(suite)).parent, Path(out), loaded, choose_device(device), seed
+    study: Study
+    if plan.subject == "ct":
+        cases = load_cases(source, patients=plan.patients, slices_a_patient=plan.slices_a_patient)
+        study = CtStudy(*shared, cases, Path(weights) if weights else None, backend)
+        if export_scans:
+            return study.export_scans()
+        sections = partial(ct_sections, study)
+    elif weights or export_scans or backend != "auto":
+        raise InputError("--weights, --export-scans and --backend are for CT; leave them out")
+    else:
+        study = PhotoStudy(*shared, photo_cases(source, plan.patients))
+        sections = partial(photo_sections, study)
     if not _run(study, part, progress):
         notes.info("This shard is done; the last one to finish writes the report")
         return None
     with locked(study.folder / REPORT, wait_seconds=SHARD_WAIT_SECONDS):
-        return write_report(study.folder, plan.title, ct_sections(study))
+        return write_report(study.folder, plan.title, sections())
 
 
 def _run(study: Study, shard: Shard, progress: Progress | None) -> bool:

@@ -15,6 +15,7 @@ from ctrecon.io.dicom.entries import list_entries
 from ctrecon.io.dicom.found import count_reasons
 from ctrecon.io.outputs import claim
 from ctrecon.io.text import read_toml
+from ctrecon.learning.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.preparation import Assignment, Preparation, assign
 from ctrecon.series import Series
 
@@ -50,6 +51,8 @@ def prepare(
 ) -> Prepared:
     """Store the CT slices under `source` in the HDF5 file `out`, split by patient.
 
+    A folder that holds photographs and no CT gives a data set of photographs.
+
     `workers` slices are decoded at once. `progress` is told the slices done and their total.
     """
     source, out = Path(source), Path(out)
@@ -61,14 +64,16 @@ def prepare(
     inputs = [source, Path(recipe)] if recipe else [source]
     with claim(out, overwrite=overwrite, inputs=inputs):
         assignments, skipped = assign(list_entries(source), settings)
-        total = sum(assignment.series.slices for assignment in assignments)
+        photos = assign_photos(source, settings) if not assignments else {}
+        skipped = [] if photos else skipped
+        total = len(photos) or sum(assignment.series.slices for assignment in assignments)
         patients: defaultdict[str, set[int]] = defaultdict(set)
         slices: Counter[str] = Counter()
 
         def records(pool: ThreadPoolExecutor) -> Iterator[Record]:
             jobs = _ahead(_submit(pool, assignments, settings.size), 2 * workers)
-            for done, job in enumerate(jobs, 1):
-                result = job.result()
+            results = photo_records(photos, settings.size) if photos else (j.result() for j in jobs)
+            for done, result in enumerate(results, 1):
                 if isinstance(result, Skipped):
                     skipped.append(result)
                 else:
@@ -79,10 +84,12 @@ def prepare(
                     progress(done, total)
 
         with replacing(out) as draft, ThreadPoolExecutor(workers) as pool:
-            write_dataset(draft, records(pool), credit=settings.credit)
+            write_dataset(draft, records(pool), credit=settings.credit, channels=3 if photos else 1)
             if not slices:
                 found = count_reasons(skipped) or "no files"
-                raise InputError(f"{source} holds no CT slices to store; found {found}")
+                raise InputError(
+                    f"{source} holds no CT slices or photographs to store; found {found}"
+                )
     counts = {split: len(numbers) for split, numbers in patients.items()}
     return Prepared(counts, dict(slices), tuple(sorted(skipped)))
 

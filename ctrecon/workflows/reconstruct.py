@@ -15,7 +15,8 @@ from ctrecon.errors import InputError
 from ctrecon.io.partial import Partial, Shard
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.notes import notes
-from ctrecon.priors.prior import Prior, load_prior
+from ctrecon.priors.loading import load_prior
+from ctrecon.priors.prior import Prior
 from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack

@@ -9,7 +9,7 @@ from torch import Tensor
 from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.priors.prior import load_prior
+from ctrecon.priors.loading import load_prior
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem

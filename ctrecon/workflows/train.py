@@ -60,6 +60,11 @@ def train(
     start = read_network(str(init), init_range, "--init-range") if init else None
     plan = _plan(values, str(recipe), start[1] if start else None)
     split = Split(Path(data), "train")
+    if plan.network.get("channels", 1) != split.channels:
+        kind = "CT" if split.channels == 1 else "photographs"
+        raise InputError(f"{data} holds {kind}, so network.channels must be {split.channels}")
+    if plan.data.gain_deviation and split.channels == 1:
+        raise InputError("data.gain_deviation would change CT numbers; it is for photographs")
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
     task = (Supervised if plan.gan else Denoising)(plan, split)
     samples = task.samples()
@@ -103,8 +108,6 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
             inherited["data.hu_range"] = start.hu_range
         plan = Recipe.parse(with_overrides(values, inherited), source)
     plan = plan.model_copy(update={"network": complete_shape(plan.network)})
-    if plan.network["channels"] != 1:
-        raise InputError(f"{source}: CT has one channel, so network.channels must be 1")
     if start and (plan.network, plan.data.hu_range) != (
         complete_shape(start.network),
         start.hu_range,

@@ -8,7 +8,7 @@ import torch
 from ctrecon import radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.joseph import SparseRadon
-from ctrecon.priors.prior import BUNDLED_PRIOR
+from ctrecon.priors.prior import BUNDLED
 from ctrecon.workflows.doctor import GRID, check_projector
 from tests import dicom_builders as dicom
 
@@ -67,7 +67,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(body, tmp_path, run, monkeyp
     monkeypatch.chdir(tmp_path)
     (tmp_path / "empty").mkdir()
     (tmp_path / "taken.npy").write_text("mine")
-    (tmp_path / "corrupt.safetensors").write_bytes(BUNDLED_PRIOR.read_bytes()[:5000])
+    (tmp_path / "corrupt.safetensors").write_bytes(BUNDLED["bundled"].read_bytes()[:5000])
     before = set(tmp_path.rglob("*"))
     code, printed, message = run("reconstruct", "--out", "out", *words.split())
     assert (code, printed, message.count("\n")) == (2, "", 1)
@@ -88,7 +88,7 @@ def test_inspect_lists_series_warnings_and_skips(body, tmp_path, run):
 
 
 def test_inspect_describes_the_bundled_prior(run):
-    assert "The Cancer Imaging Archive" in run("inspect", BUNDLED_PRIOR)[1]
+    assert "The Cancer Imaging Archive" in run("inspect", BUNDLED["bundled"])[1]
 
 
 def test_doctor_passes_here(run):

@@ -122,10 +122,15 @@ def test_lesions_survive_many_views_and_not_a_blind_method(benchmark, tmp_path):
     assert sorted(kept) == [("0", 0)] * 2 + [("ART", pytest.approx(1, abs=0.03))] * 2
 
 
-def test_missing_weights_stop_a_suite_before_any_work(benchmark, tmp_path):
+def test_a_method_without_weights_is_never_run_and_says_how_to_train_them(benchmark, tmp_path):
+    text = suite(FBP, '{ label = "GAN", method = "cgan" }').replace("= 8", "= 6")
+    (tmp_path / "empty").mkdir()
     with pytest.raises(InputError, match=r"ctrecon train training/cgan\.toml"):
-        benchmark(suite(FBP, '{ label = "GAN", method = "cgan" }').replace("= 8", "= 6"))
+        benchmark(text, weights=tmp_path / "empty")
     assert not (tmp_path / "out").exists()
+    report = benchmark(text)
+    assert {row["label"] for row in sheet(report)} == {"'=FBP"}
+    assert re.search("GAN was not run.*ctrecon train", report.read_text(encoding="utf-8"))
 
 
 def test_intervals_resample_patients_not_slices():

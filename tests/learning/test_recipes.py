@@ -17,7 +17,7 @@ from ctrecon.learning import run
 from ctrecon.learning.learner import learning_rate_factor
 from ctrecon.learning.recipe import Recipe
 from ctrecon.priors.networks import build_network
-from ctrecon.priors.prior import BUNDLED_PRIOR
+from ctrecon.priors.prior import BUNDLED
 from tests.dicom_builders import write_base
 from tests.learning.runs import NCSNPP
 
@@ -77,7 +77,7 @@ def test_a_mistake_is_one_line_and_starts_no_run(runs, capsys, words, message):
 @pytest.mark.parametrize("source", ["bundled", "own"])
 def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source):
     own = {"network": NCSNPP, "data.hu_range": (-500, 1500), "images": 4}
-    path = runs.train("first", own).weights if source == "own" else BUNDLED_PRIOR
+    path = runs.train("first", own).weights if source == "own" else BUNDLED["bundled"]
     init = path if source == "own" else source
     tuned = runs.train("run", {"images": 4, "optimizer.learning_rate": 1e-5}, init=init).weights
     (before, old), (after, new) = read_weights(path), read_weights(tuned)

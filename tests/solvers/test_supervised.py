@@ -80,3 +80,11 @@ def test_the_stored_baselines_beat_fbp_on_a_head_that_they_never_saw():
 
     floor = psnr_db("fbp") + 3
     assert all(psnr_db(method, weights=WEIGHTS) > floor for method in ("cgan", "sin-4c-prn"))
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("method", ["cgan", "sin-4c-prn"])
+def test_a_gpu_gives_the_cpus_image(body, method):
+    options = {"views": 18, "size": 256, "slices": "0", "method": method, "weights": WEIGHTS}
+    cpu, gpu = (ctrecon.reconstruct(body, device=d, **options).series for d in ("cpu", "cuda"))
+    assert np.abs(gpu.images[0] - cpu.images[0]).mean() < 2

@@ -10,9 +10,10 @@ from ctrecon.evaluation.published import PUBLISHED
 from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
-from ctrecon.evaluation.study import NO_DISC
+from ctrecon.evaluation.study import NO_DISC, Job
 from ctrecon.evaluation.summary import Column, comparisons, estimate
 from ctrecon.evaluation.tables import TextTable
+from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
@@ -46,6 +47,9 @@ def ct_sections(study: CtStudy) -> list[Section]:
             [each.titled("Soft tissue").table(SOFT_TISSUE) for each in compared],
         ),
     ]
+    if study.left_out:
+        lines = [{"Scan": scan, "Cause": cause} for (scan, _), cause in study.left_out.items()]
+        sections.insert(1, Section("Not run", tables=[TextTable("Methods without weights", lines)]))
     if study.suite.lesions:
         sections.append(_lesions(study))
     sections.append(
@@ -110,19 +114,12 @@ def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
 
 
 def _protocol(study: CtStudy) -> Section:
-    budgets, methods = [], {}
-    for job in {(job.scan, job.row.label): job for job in study.jobs}.values():
-        scan, name = study.scan(job.scan, job.case), f"{job.scan}: {job.row.label}"
-        solver = None
-        if job.row.method:
-            solver = SlabSolver(scan, study.solver(job, scan), None, study.device).solver
-        methods[name], budget = study.describe(job.row, solver)
-        budgets.append((job.row.label, budget))
-    lines = [{"Method": label, "Training": budget} for label, budget in dict.fromkeys(budgets)]
-    facts = {
-        "Data": f"{len(study.cases)} slices of {len(set(study.patients))} patients",
-        "Data hash": digest(study.case_hashes),
-        **study.facts(),
-        **{f"Scan: {name}": str(options) for name, options in study.suite.scans.items()},
-    }
-    return Section("Protocol", "", [TextTable("Training budgets", lines)], facts=facts | methods)
+    def solver(job: Job) -> Solver | None:
+        """With the settings that its scan gives it."""
+        if not job.row.method:
+            return None
+        scan = study.scan(job.scan, job.case)
+        return SlabSolver(scan, study.solver(job, scan), None, study.device).solver
+
+    data = f"{len(study.cases)} slices of {len(set(study.patients))} patients"
+    return study.protocol(data, digest(study.case_hashes), solver)

@@ -17,8 +17,10 @@ from ctrecon.evaluation.own_methods import read_own_result
 from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
 from ctrecon.evaluation.study import NO_DISC, Job, Study
+from ctrecon.evaluation.suite import Row
 from ctrecon.io.atomic import replacing
 from ctrecon.io.scan_file import write_scan
+from ctrecon.notes import notes
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan
@@ -59,6 +61,26 @@ class CtStudy(Study):
         ]
 
     @cached_property
+    def left_out(self) -> dict[tuple[str, str], str]:
+        """Why a scan lacks a row. Only with no --weights at all does a suite go on without some."""
+        reasons = {}
+        for name in self.suite.scans:
+            rows = self.suite.rows_of(name)
+            supervised = [row for row in rows if row.method and row.solver.supervised]
+            for row in supervised:
+                try:
+                    self.solver(Job(name, row, 0), self.scan(name, 0))
+                except InputError as error:
+                    if self.weights or supervised == rows:
+                        raise
+                    reasons[name, row.label] = f"{row.label} was not run: {error}"
+                    notes.warning(reasons[name, row.label])
+        return reasons
+
+    def rows_of(self, scan: str) -> list[Row]:
+        return [row for row in super().rows_of(scan) if (scan, row.label) not in self.left_out]
+
+    @cached_property
     def lesion_jobs(self) -> list[Job]:
         """By case, so that each slice's sites are found once."""
         discs = self.suite.lesions.discs if self.suite.lesions else []
@@ -71,8 +93,8 @@ class CtStudy(Study):
         ]
 
     def work(self) -> list[Job]:
-        plain = {repr(j): j for j in (job._replace(disc=NO_DISC) for job in self.lesion_jobs)}
-        jobs = [*self.jobs, *plain.values(), *self.lesion_jobs]
+        plain = [job._replace(disc=NO_DISC) for job in self.lesion_jobs]
+        jobs = [*self.jobs, *plain, *self.lesion_jobs]
         return sorted(jobs, key=lambda job: (job.case, job.scan, job.disc or NO_DISC))
 
     def _find_site(self, case: int, diameter_mm: float) -> np.ndarray | None:
@@ -129,7 +151,8 @@ class CtStudy(Study):
             network = self.prior if solver.uses_prior else solver.trained
             method = solver, network and network.sha256
         disc = () if job.disc in (None, NO_DISC) else (job.disc,)
-        return self.case_hashes[job.case], protocol, *method, *disc
+        samples = (job.row.samples,) if job.row.samples > 1 else ()
+        return self.case_hashes[job.case], protocol, *method, *disc, *samples
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
         if job.row.folder:
@@ -142,7 +165,9 @@ class CtStudy(Study):
             run = partial(self.function(job.row), problem, prior, self.seed)
             return lambda: AIR_HU + HU_PER_UNIT * run()[0].cpu().numpy()
         solver = self.solver(job, scan)
-        slabs = SlabSolver(scan, solver, prior, self.device, 1, self.seed, self.backend)
+        slabs = SlabSolver(
+            scan, solver, prior, self.device, job.row.samples, self.seed, self.backend
+        )
         slabs.operator = self._operator(scan, slabs.backend)
 
         def solve() -> np.ndarray:

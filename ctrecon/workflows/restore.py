@@ -1,0 +1,186 @@
+"""`ctrecon restore`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctrecon.devices import choose_device
+from ctrecon.errors import InputError
+from ctrecon.io.outputs import check_output, locked
+from ctrecon.io.photos import Photo, check_photo_fits, is_lossy, is_photo, read_photo, write_photo
+from ctrecon.io.series_files import read_series, split_suffix
+from ctrecon.notes import notes
+from ctrecon.operators.masks import MASKS, draw_mask
+from ctrecon.priors.loading import load_prior
+from ctrecon.priors.prior import Prior
+from ctrecon.priors.tiles import Tiled
+from ctrecon.progress import Progress, advancing
+from ctrecon.seeds import slice_key
+from ctrecon.series import Stack
+from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
+from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.problem import Problem
+from ctrecon.tables import suggestion
+from ctrecon.units import AIR_HU, HU_PER_UNIT, MAX_HU
+from ctrecon.version import VERSION
+from ctrecon.workflows.destination import Destination
+from ctrecon.workflows.options import PathLike
+
+
+def restore(
+    task: str,
+    image: PathLike,
+    *,
+    out: PathLike,
+    mask: PathLike | None = None,
+    method: str = "mcg",
+    preset: str = "default",
+    settings: Mapping[str, Any] | None = None,
+    prior: PathLike | Prior | None = None,
+    prior_range: tuple[float, float] | None = None,
+    samples: int = 1,
+    seed: int = 0,
+    device: str = "auto",
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Inpaint or colorize a photograph, or inpaint CT slices. Return the files written.
+
+    `mask` is an image in which white is missing, or a kind of mask. With several `samples`, `out`
+    is their mean and each is written beside it.
+    """
+    solver, source, out = task_solver(task, method, preset, settings), Path(image), Path(out)
+    if samples < 1:
+        raise InputError(f"--samples must be at least 1, not {samples}")
+    if task == "inpaint" and mask is None:
+        raise InputError(f"inpaint needs --mask: an image, alpha, {', '.join(MASKS)}")
+    if task == "colorize" and (mask is not None or not is_photo(source)):
+        raise InputError("colorize takes a PNG, JPEG or TIFF image, and no --mask")
+    inputs = [path for path in (source, Path(str(mask)), Path(str(prior))) if path.exists()]
+    if not isinstance(prior, Prior):
+        default = "bundled-colour" if is_photo(source) else "bundled"
+        prior = load_prior(str(prior or default), hu_range=prior_range, device=device)
+    stem, suffix = (out.stem, out.suffix) if is_photo(out) else split_suffix(out)
+    numbered = [out.with_name(f"{stem}-{number + 1}{suffix}") for number in range(samples)]
+    outs = [*numbered, out] if samples > 1 else [out]
+    job = _Job(solver, prior, samples, seed, choose_device(device), progress)
+    with locked(out):
+        (_photo if is_photo(source) else _slices)(job, source, mask, outs, inputs, overwrite)
+    return outs
+
+
+@dataclass(frozen=True)
+class _Job:
+    solver: Solver
+    prior: Prior
+    samples: int
+    seed: int
+    device: torch.device
+    progress: Progress | None
+
+    def solutions(self, problem: Problem, key: int = 0) -> list[torch.Tensor]:
+        """Each sample and then, if there are several, their mean."""
+        prior = Tiled(self.prior, self.prior.tile)
+        found = [
+            solution(problem, self.solver, prior, self.seed, sample, key)
+            for sample in range(self.samples)
+        ]
+        return [*found, torch.stack(found).mean(dim=0)] if self.samples > 1 else found
+
+
+def _photo(
+    job: _Job,
+    source: Path,
+    mask: PathLike | None,
+    outs: list[Path],
+    inputs: list[Path],
+    overwrite: bool,
+) -> None:
+    photo, missing = read_photo(source), None
+    if mask is not None:
+        missing = _missing(mask, photo.pixels.shape[:2], job.seed, photo)
+        photo = replace(photo, alpha=None) if str(mask) == "alpha" else photo
+    elif photo.pixels.shape[-1] == 1:
+        photo = replace(photo, profile=None)  # a grey profile does not describe colours
+    elif np.ptp(photo.pixels, axis=-1).any():
+        notes.info("The image has colours already; only their mean is used")
+    for path in outs:
+        check_photo_fits(photo, path)
+        check_output(path, overwrite=overwrite, inputs=inputs)
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+    if is_lossy(outs[0]):
+        notes.warning("JPEG changes every pixel a little; .png and .tif keep the known ones")
+    advance = advancing(job.progress, job.samples * job.solver.runs)
+    problem = task_problem(photo.rgb(), missing, job.device, advance)
+    for x, path in zip(job.solutions(problem), outs, strict=True):
+        values = np.moveaxis(displayable(x, problem), 0, -1)
+        if missing is not None and photo.pixels.shape[-1] == 1:
+            values = values.mean(axis=-1, keepdims=True)
+        pixels = (values * photo.white).round().astype(photo.pixels.dtype)
+        if missing is not None:
+            pixels = np.where(missing[..., None], pixels, photo.pixels)
+        write_photo(replace(photo, pixels=pixels), path)
+
+
+def _slices(
+    job: _Job,
+    source: Path,
+    mask: PathLike | None,
+    outs: list[Path],
+    inputs: list[Path],
+    overwrite: bool,
+) -> None:
+    """Every slice gets the same mask."""
+    series, destinations = read_series(source), [Destination.at(path) for path in outs]
+    if series.units != "hu":
+        raise InputError(f"{source} does not hold CT numbers, which the prior needs")
+    missing = _missing(str(mask), series.grid.shape, job.seed, None)
+    for destination in destinations:
+        destination.check(series, inputs, overwrite=overwrite)
+    advance = advancing(job.progress, len(series) * job.samples * job.solver.runs)
+    filled = np.empty((len(outs), len(series), missing.sum()), np.float32)
+    for index, plane in enumerate(series.planes):
+        image = (series.reference().images[index] - AIR_HU) / HU_PER_UNIT
+        problem = task_problem(image[None], missing, job.device, advance)
+        found = torch.cat(job.solutions(problem, slice_key(plane)))[:, 0].cpu().numpy()
+        filled[:, index] = (AIR_HU + HU_PER_UNIT * found[:, missing]).clip(AIR_HU, MAX_HU)
+    derivation = (
+        f"ctrecon {VERSION}; {missing.sum()} pixels a slice inpainted by {job.solver.name}; "
+        f"seed {job.seed}; prior sha256 {job.prior.sha256}"
+    )
+    for values, destination in zip(filled, destinations, strict=True):
+
+        def inpainted(index: int, values: np.ndarray = values) -> np.ndarray:
+            hu = series.images[index].copy()
+            hu[missing] = values[index]
+            return hu
+
+        result = replace(series, images=Stack(series.images.shape, inpainted))
+        destination.write(result, None, derivation, f"{job.solver.name} inpainted")
+
+
+def _missing(mask: PathLike, shape: tuple[int, ...], seed: int, photo: Photo | None) -> np.ndarray:
+    name, (rows, columns) = str(mask), shape
+    if name in MASKS:
+        missing = draw_mask(name, (rows, columns), seed)
+    elif name == "alpha":
+        if photo is None or photo.alpha is None:
+            raise InputError("--mask alpha needs an image with an alpha channel")
+        missing = photo.alpha <= photo.white // 2
+    elif not (Path(name).exists() or Path(name).suffix):
+        raise InputError(f"unknown mask {name!r}; {suggestion(name, [*MASKS, 'alpha'])}")
+    else:
+        drawn = read_photo(Path(name))
+        opacity = 1 if drawn.alpha is None else drawn.alpha / drawn.white
+        missing = drawn.rgb().mean(axis=0) * opacity > 0.5
+    if missing.shape != shape:
+        raise InputError(f"the mask has {missing.shape} pixels and the image {shape}; match them")
+    if missing.all() or not missing.any():
+        share = "every" if missing.any() else "no"
+        raise InputError(f"the mask leaves out {share} pixel; paint what is missing white on black")
+    return missing
