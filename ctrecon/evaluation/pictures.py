@@ -6,6 +6,7 @@ from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ctrecon.evaluation.summary import Estimate
 
@@ -71,6 +72,9 @@ def quality_against_time(points: Mapping[str, tuple[float, Estimate]]) -> Figure
         axis.vlines(seconds, *(psnr.interval or (psnr.mean, psnr.mean)), color=mark.get_color())
         marks.append(mark)
     axis.set(xscale="log", xlabel="Seconds", ylabel="PSNR, dB")
+    axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.minorticks_off()
     axis.grid(alpha=0.3)
     legend = figure.legend(marks, list(points), loc="outside right upper", frameon=False)
     for text in legend.get_texts():

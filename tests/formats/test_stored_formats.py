@@ -8,11 +8,13 @@ import pytest
 import torch
 
 import ctrecon
+from ctrecon import ImageGrid
 from ctrecon.io.dataset import Split
 from ctrecon.io.results import read_result
 from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import read_series
 from ctrecon.io.versions import VERSIONS
+from ctrecon.series import Stack, axial_planes
 from tests.phantoms import body_hu
 
 FIRST = Path(__file__).with_name("1")
@@ -64,6 +66,18 @@ def test_checkpoint(tmp_path):
         progress=lambda done, total: steps.append(done),
     )
     assert steps == [6]
+
+
+def test_a_data_set_of_photographs():
+    image = Split(FIRST / "photographs.h5", "train").image(0)
+    assert np.array_equal(image, PHANTOM_HU[[0, 1, 0]])
+
+
+def test_a_baselines_weights():
+    series = ctrecon.Series(Stack.of(body_hu(1)), ImageGrid(32, 32, 1.5, 1.5), axial_planes(1, 1))
+    options = {"views": 6, "ideal": True, "method": "sin-4c-prn", "device": "cpu"}
+    result = ctrecon.reconstruct(series, weights=FIRST / "baseline.safetensors", **options)
+    assert result.series.images[0] == pytest.approx(np.load(FIRST / "refined.npy"), abs=0.5)
 
 
 def test_results():
