@@ -57,7 +57,7 @@ def test_two_ranks_are_one_rank_with_twice_the_batch(runs, network, micro_batch)
 
 
 def train_until_signalled(rank, runs, number, during):
-    patch, score = pytest.MonkeyPatch(), validation._reconstruct
+    patch, score = pytest.MonkeyPatch(), validation.score
 
     def signal_one_rank():
         if rank == 1:
@@ -66,7 +66,7 @@ def train_until_signalled(rank, runs, number, during):
     if during == "training":
         watch_losses(patch, lambda call: signal_one_rank() if call == 2 else None)
     else:
-        patch.setattr(validation, "_reconstruct", lambda *a: signal_one_rank() or score(*a))
+        patch.setattr(validation, "score", lambda *a: signal_one_rank() or score(*a))
     return runs.train("run", VALIDATED)
 
 
@@ -81,9 +81,9 @@ def test_a_signal_to_one_rank_saves_and_stops_all(runs, number, during, images):
 def test_a_validation_that_was_cut_short_is_repeated(runs, monkeypatch):
     runs.train("whole", VALIDATED | {"images": 12})
     with monkeypatch.context() as patch:
-        score = validation._reconstruct
+        score = validation.score
         patch.setattr(
-            validation, "_reconstruct", lambda *a: signal.raise_signal(signal.SIGTERM) or score(*a)
+            validation, "score", lambda *a: signal.raise_signal(signal.SIGTERM) or score(*a)
         )
         assert not runs.train("run", VALIDATED | {"images": 12}).finished
     assert runs.train("run", VALIDATED | {"images": 12}).finished

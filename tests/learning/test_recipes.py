@@ -18,6 +18,7 @@ from ctrecon.learning.learner import learning_rate_factor
 from ctrecon.learning.recipe import Recipe
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import BUNDLED
+from ctrecon.supervised.trained import BASELINES, build_baseline
 from tests.dicom_builders import write_base
 from tests.learning.runs import NCSNPP
 
@@ -25,8 +26,9 @@ RECIPES = Path(__file__).parents[2] / "training"
 
 
 def network_of(path):
+    values = Recipe.parse(read_toml(path), path.name).network
     with torch.device("meta"):
-        return build_network(Recipe.parse(read_toml(path), path.name).network)
+        return (build_baseline if values.get("kind") in BASELINES else build_network)(values)
 
 
 @pytest.mark.parametrize("path", sorted(RECIPES.glob("*.toml")), ids=lambda path: path.stem)

@@ -98,7 +98,7 @@ def test_lasting_nan_losses_stop_the_run_with_its_good_weights(runs, monkeypatch
         runs.train("run", settings)
     watch_losses(monkeypatch, signal_at(2))
     runs.train("good", settings)
-    assert_same_state(runs.state() | {"progress": 0}, runs.state("good") | {"progress": 0})
+    assert_same_state(runs.state() | {"progress": {}}, runs.state("good") | {"progress": {}})
 
 
 def test_weights_that_never_learnt_are_not_exported(runs, monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import ctrecon
-from ctrecon import Denoiser, ImageGrid, Operator, radon
+from ctrecon import Denoiser, ImageGrid, InputError, Operator, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.astra import AstraRadon
 from ctrecon.operators.joseph import SampledRadon
@@ -16,6 +16,9 @@ from ctrecon.solvers.problem import Problem
 from tests.phantoms import ELLIPSES, draw, relative_error
 
 UNTRAINED = [name for name in METHODS if not Solver.choose(name).supervised]
+METHODS_AND_VARIANCES = [(name, None) for name in UNTRAINED] + [
+    (name, 0.1) for name in UNTRAINED if name != "ddrm"
+]
 SIZE = 8
 GRID = ImageGrid(SIZE, SIZE, 1, 1)
 OPERATOR = radon(GRID, covering_geometry(GRID, (0.3, 1.7)))
@@ -171,13 +174,17 @@ def short_run(method, operator, device, variance):
     return solver(problem, prior, Noise(0, 0, [0, 1]))
 
 
-@pytest.mark.parametrize("variance", [None, 0.1])
-@pytest.mark.parametrize("method", UNTRAINED)
+@pytest.mark.parametrize(("method", "variance"), METHODS_AND_VARIANCES)
 def test_no_solver_mixes_devices(method, variance, monkeypatch):
     monkeypatch.setattr("ctrecon.solvers.problem.MAX_FINAL_STEPS", 2)
     operator = SampledRadon(GRID, OPERATOR.geometry)
     with StrictDevices():
         assert short_run(method, operator, torch.device("meta"), variance).is_meta
+
+
+def test_ddrm_refuses_noisy_data():
+    with pytest.raises(InputError, match="ddrm needs exact data"):
+        short_run("ddrm", OPERATOR, torch.device("cpu"), 0.1)
 
 
 class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
@@ -192,8 +199,7 @@ class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
 
 @pytest.mark.cuda
 @pytest.mark.parametrize("backend", ["torch", "astra"])
-@pytest.mark.parametrize("variance", [None, 0.1])
-@pytest.mark.parametrize("method", UNTRAINED)
+@pytest.mark.parametrize(("method", "variance"), METHODS_AND_VARIANCES)
 def test_every_solver_runs_on_cuda(method, variance, backend):
     operator = radon(GRID, OPERATOR.geometry, backend=backend, device="cuda")
     found = short_run(method, operator, torch.device("cuda", 0), variance)
