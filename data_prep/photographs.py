@@ -19,7 +19,7 @@ SPLITS = {
         *(SCIKIT_IMAGE / name for name in f"{COLOUR} {GREY}".split()),
         SCIKIT_LEARN / "china.jpg",
     ],
-    "val": [SCIKIT_LEARN / "flower.jpg"],
+    "val": [SCIKIT_LEARN / "flower.jpg", SCIKIT_IMAGE / "motorcycle_left.png"],
     "test": held_out_photographs(),
 }
 

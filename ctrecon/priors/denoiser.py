@@ -22,6 +22,9 @@ class Denoiser(ABC):
     origin: float = 0.0
     """The zero of its training images."""
 
+    isotropic: bool = False
+    """Whether it knows no up or down, so that the image tasks may turn an image for it."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
 
@@ -39,7 +42,7 @@ class Wrapped(Denoiser):
     """Another denoiser, with `with_variance` left to a subclass to change."""
 
     def __init__(self, prior: Denoiser) -> None:
-        self.prior = prior
+        self.prior, self.isotropic = prior, prior.isotropic
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 import ctrecon
 from ctrecon import Colorization, Denoiser, Inpainting, InputError
 from ctrecon.priors.tiles import Tiled
+from ctrecon.priors.turned import Turned
 from ctrecon.solvers import methods
 from ctrecon.solvers.diffusion import denoise_with_pullback, misfit_gradient
 from ctrecon.solvers.problem import Problem
@@ -105,3 +106,24 @@ def test_tiles_change_neither_a_pixelwise_denoiser_nor_its_gradient():
     x, vector = torch.rand(2, 1, 3, 37, 70)
     whole, tiled = (denoise_with_pullback(p, x, 0.2) for p in (Mixture(), Tiled(Mixture(), 16)))
     torch.testing.assert_close((tiled[0], tiled[1](vector)), (whole[0], whole[1](vector)))
+
+
+def test_turning_shows_eight_orientations_and_undoes_each():
+    seen = set()
+
+    class Watching(Denoiser):
+        def __call__(self, x, sigma):
+            seen.add(tuple(x.flatten().tolist()))
+            return x**2
+
+    x, turned = torch.arange(6.0).view(1, 1, 2, 3), Turned(Watching())
+    for _ in range(8):
+        denoised, pullback = denoise_with_pullback(turned, x, 0.2)
+        assert torch.equal(denoised, x**2)
+        assert torch.equal(pullback(x), 2 * x**2)
+    assert len(seen) == 8
+
+
+def test_only_the_colour_prior_is_turned():
+    assert Tiled(ctrecon.load_prior("bundled-colour"), 16).isotropic
+    assert not ctrecon.load_prior().isotropic

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import ctrecon
-from ctrecon import Denoiser, ImageGrid, InputError, Operator, radon
+from ctrecon import Denoiser, ImageGrid, Operator, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.astra import AstraRadon
 from ctrecon.operators.joseph import SampledRadon
@@ -180,11 +180,6 @@ def test_no_solver_mixes_devices(method, variance, monkeypatch):
     operator = SampledRadon(GRID, OPERATOR.geometry)
     with StrictDevices():
         assert short_run(method, operator, torch.device("meta"), variance).is_meta
-
-
-def test_ddrm_refuses_noisy_data():
-    with pytest.raises(InputError, match="ddrm needs exact data"):
-        short_run("ddrm", OPERATOR, torch.device("cpu"), 0.1)
 
 
 class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):

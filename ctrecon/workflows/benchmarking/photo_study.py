@@ -93,7 +93,7 @@ class PhotoStudy(Study):
     def identity(self, job: Job) -> tuple[object, ...]:
         method = self.solver(job) or self.function(job.row).identity
         protocol = self.degradation(job.scan), self.seed, job.case, job.row.samples
-        return self.case_hashes[job.case], protocol, method, self.prior.sha256
+        return self.case_hashes[job.case], protocol, method, self.prior.sha256, self.prior.isotropic
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
         problem, solver = self.problem(job.scan, job.case), self.solver(job)
