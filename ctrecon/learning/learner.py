@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
+from ctrecon.learning.muon import Muon
 from ctrecon.learning.recipe import Recipe
 
 # Muon suits hidden layers; those that touch the image's few channels stay with Adam.
@@ -53,7 +54,7 @@ class Learner:
         self._optimizers = [(adam, settings.learning_rate)]
         if self._kernels:
             matrices = [matrix for _, matrix in self._kernels]
-            muon = torch.optim.Muon(matrices, weight_decay=settings.muon_weight_decay)
+            muon = Muon(matrices, settings.muon_weight_decay)
             self._optimizers.append((muon, settings.muon_learning_rate))
 
     @property
