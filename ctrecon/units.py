@@ -10,3 +10,5 @@ HU_PER_UNIT = 2000.0
 
 # Black and white, wherever photographs pass for HU. Solvers see them as 0 and 1.
 PHOTO_RANGE = (AIR_HU, AIR_HU + HU_PER_UNIT)
+# Organs and muscle, with or without contrast agent; not fat, lung or bone.
+SOFT_TISSUE_HU = (-20.0, 200.0)

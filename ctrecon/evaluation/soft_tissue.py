@@ -7,9 +7,8 @@ from scipy import ndimage, signal
 
 from ctrecon.geometry import ImageGrid
 from ctrecon.resample import resize
+from ctrecon.units import SOFT_TISSUE_HU
 
-# Organs and muscle, with or without contrast agent; not fat, lung or bone.
-SOFT_TISSUE_HU = (-20.0, 200.0)
 SMOOTHING_MM = 1.0
 MARGIN_MM = 2.0
 BLOB_MM, BLOB_HU = 10.0, 50.0

@@ -24,12 +24,16 @@ class Data(Table):
     body_share: Share = 0.85
     patient_balance: Share = 0.0
     mirror: bool = False
+    upright: bool = True
+    lesions_per_dm2: Annotated[float, Field(ge=0, le=100)] = 0.0
     gain_deviation: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.hu_range[0] >= self.hu_range[1]:
             raise ValueError("hu_range must rise")
+        if not (self.upright or self.mirror):
+            raise ValueError("upright = false needs mirror = true")
         if self.pixel_size_mm and not self.patch:
             raise ValueError("pixel_size_mm needs patch")
         if self.pixel_size_mm and self.pixel_size_mm[0] > self.pixel_size_mm[1]:

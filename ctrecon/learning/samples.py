@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 
 from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
+from ctrecon.learning.lesions import with_lesions
 from ctrecon.learning.recipe import Recipe
 from ctrecon.resample import resize
 from ctrecon.units import AIR_HU, HU_PER_UNIT
@@ -74,9 +75,12 @@ class NoisySamples(Samples):
         self.noise = recipe.noise
 
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
-        hu = self.split.image(chosen)
-        if self.data.patch:
-            hu = self._patch(hu, self.data.patch, self.split.grid(chosen).pixel_size_mm, random)
+        hu, pixel_mm = self.split.image(chosen), self.split.grid(chosen).pixel_size_mm
+        if size := self.data.patch:
+            hu = self._square(hu, size, pixel_mm, random)
+            hu, pixel_mm = resize(hu, (size, size)), pixel_mm * hu.shape[-1] / size
+        if self.data.lesions_per_dm2:
+            hu = with_lesions(hu.astype(np.float32), pixel_mm, self.data.lesions_per_dm2, random)
         hu = self.mirrored(hu, random)
         low, high = self.data.hu_range
         clean: np.ndarray = (hu.reshape(-1, *hu.shape[-2:]).astype(np.float32) - low) / (high - low)
@@ -85,9 +89,10 @@ class NoisySamples(Samples):
             clean = (clean * np.exp(deviation * log_gains)).clip(0, 1).astype(np.float32)
         return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
 
-    def _patch(
+    def _square(
         self, hu: np.ndarray, size: int, native_mm: float, random: np.random.Generator
     ) -> np.ndarray:
+        """The part of the slice that becomes a patch of `size` pixels."""
         side = size
         if self.data.pixel_size_mm and random.random() >= self.data.native_share:
             side = max(size, round(size * random.uniform(*self.data.pixel_size_mm) / native_mm))
@@ -100,7 +105,7 @@ class NoisySamples(Samples):
         else:
             centre = random.integers(hu.shape[-2:])
         top, left = np.clip(centre - side // 2, 0, np.array(hu.shape[-2:]) - side)
-        return resize(hu[..., top : top + side, left : left + side], (size, size))
+        return hu[..., top : top + side, left : left + side]
 
     def _sigma(self, random: np.random.Generator) -> np.float32:
         limits = math.log(self.noise.sigma_min), math.log(self.noise.sigma_max)

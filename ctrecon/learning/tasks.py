@@ -83,6 +83,7 @@ class Denoising(Task):
             hu_range=recipe.data.hu_range,
             sigma_range=(recipe.noise.sigma_min, recipe.noise.sigma_max),
             pixel_size_mm=(min(sizes), max(sizes)) if self.data.channels == 1 else None,
+            orientations=(2 if recipe.data.upright else 8) if recipe.data.mirror else 1,
             **provenance,
         )
 

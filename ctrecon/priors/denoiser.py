@@ -22,8 +22,8 @@ class Denoiser(ABC):
     origin: float = 0.0
     """The zero of its training images."""
 
-    isotropic: bool = False
-    """Whether it knows no up or down, so that the image tasks may turn an image for it."""
+    orientations: int = 1
+    """2 if an image may be mirrored and shifted for it, and 8 if turned as well."""
 
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
@@ -42,7 +42,7 @@ class Wrapped(Denoiser):
     """Another denoiser, with `with_variance` left to a subclass to change."""
 
     def __init__(self, prior: Denoiser) -> None:
-        self.prior, self.isotropic = prior, prior.isotropic
+        self.prior, self.orientations = prior, prior.orientations
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:

@@ -21,7 +21,4 @@ def load_prior(
     """
     if path is not None and str(path) not in BUNDLED and is_diffusers_source(Path(path)):
         return DiffusersPrior(Path(path), hu_range, choose_device(device))
-    prior = Prior(*read_network(path, hu_range), choose_device(device))
-    # It knows edges and texture alone. Faces and patients have an upright.
-    prior.isotropic = str(path) == "bundled-colour"
-    return prior
+    return Prior(*read_network(path, hu_range), choose_device(device))

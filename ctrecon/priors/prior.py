@@ -3,7 +3,7 @@
 import copy
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from pydantic import Field, PositiveFloat, model_validator
@@ -35,6 +35,7 @@ class Card(Table):
     hu_range: tuple[float, float]
     sigma_range: tuple[PositiveFloat, PositiveFloat]
     pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
+    orientations: Literal[1, 2, 8] = 1
     credit: str = ""
     training: dict[str, Any] = Field(default_factory=dict)
 
@@ -53,7 +54,7 @@ class Prior(Denoiser):
     """The longest side that `restore` gives it at once."""
 
     def __init__(self, network: nn.Module, card: Card, device: torch.device) -> None:
-        self.card = card
+        self.card, self.orientations = card, card.orientations
         self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)

@@ -1,4 +1,4 @@
-"""Showing a denoiser the image in a new orientation at each call."""
+"""Showing a denoiser the image in a new orientation and place at each call."""
 
 from itertools import count
 
@@ -7,21 +7,28 @@ from torch import Tensor
 from ctrecon.priors.denoiser import Denoiser, Wrapped
 
 PLANE = (-2, -1)
+# Each row and each column of a U-Net's coarsest cell once. Their number is odd, so that each
+# shift meets each orientation.
+SHIFTS = ((0, 0), (3, -3), (-2, 3), (1, 2), (-4, -1), (2, -4), (-1, -2), (-3, 1), (4, 4))
 
 
 class Turned(Wrapped):
-    """Goes through a square's eight orientations, so that a small network's biases cancel."""
+    """Goes through the orientations that a prior knows, so that a small network's biases cancel."""
 
     def __init__(self, prior: Denoiser, first: int = 0) -> None:
         super().__init__(prior)
         self._calls = count(first)
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
-        mirror, turns = divmod(next(self._calls) % 8, 4)
-        flipped = [-1] if mirror else []
+        if self.orientations == 1:
+            return self.prior.with_variance(x, sigma)
+        call = next(self._calls)
+        turns, mirror = divmod(call % self.orientations, 2)
+        flipped, (down, across) = [-1] if mirror else [], SHIFTS[call % len(SHIFTS)]
 
         def back(image: Tensor) -> Tensor:
-            return image.flip(flipped).rot90(-turns, PLANE)
+            return image.flip(flipped).rot90(-turns, PLANE).roll((-down, -across), PLANE)
 
-        denoised, share = self.prior.with_variance(x.rot90(turns, PLANE).flip(flipped), sigma)
+        shown = x.roll((down, across), PLANE).rot90(turns, PLANE).flip(flipped)
+        denoised, share = self.prior.with_variance(shown, sigma)
         return back(denoised), back(share) if isinstance(share, Tensor) else share

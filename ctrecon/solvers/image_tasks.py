@@ -9,7 +9,6 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.operators.photographic import Colorization, Inpainting, smoothly_filled, within_gamut
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.priors.turned import Turned
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -53,8 +52,7 @@ def solution(
     problem: Problem, solver: Solver, prior: Denoiser, seed: int, sample: int, key: int = 0
 ) -> torch.Tensor:
     def solve(run: int) -> torch.Tensor:
-        denoiser = Turned(prior, run) if prior.isotropic else prior
-        return solver(problem, denoiser, Noise(seed, run, [key]))
+        return solver(problem, prior, Noise(seed, run, [key]))
 
     runs = range(sample * solver.runs, (sample + 1) * solver.runs)
     x = torch.stack([solve(run) for run in runs]).mean(dim=0)

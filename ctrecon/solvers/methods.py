@@ -11,6 +11,7 @@ from torch import Tensor
 from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.turned import Turned
 from ctrecon.solvers.art import ArtSettings, art
 from ctrecon.solvers.cgan import CganSettings, cgan
 from ctrecon.solvers.ddrm import DdrmSettings, ddrm
@@ -163,4 +164,4 @@ class Solver:
             return function(problem, self.settings)
         if prior is None:
             raise InputError(f"{self.name} needs a prior")
-        return function(problem, prior, self.settings, noise)
+        return function(problem, Turned(prior, noise.run), self.settings, noise)

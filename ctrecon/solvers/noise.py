@@ -12,6 +12,7 @@ class Noise:
     """A stream for each item of a batch, decided by the seed, the run and the item's key."""
 
     def __init__(self, seed: int, run: int, keys: Iterable[int]) -> None:
+        self.run = run
         states = (entropy((seed, SAMPLER_STREAM, run, key)).generate_state(1) for key in keys)
         self._streams = [torch.Generator().manual_seed(int(state[0])) for state in states]
 

@@ -65,6 +65,8 @@ def train(
         raise InputError(f"{data} holds {kind}, so network.channels must be {split.channels}")
     if plan.data.gain_deviation and split.channels == 1:
         raise InputError("data.gain_deviation would change CT numbers; it is for photographs")
+    if plan.data.lesions_per_dm2 and split.channels > 1:
+        raise InputError("data.lesions_per_dm2 is for CT, and the data set holds photographs")
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
     task = (Supervised if plan.gan else Denoising)(plan, split)
     samples = task.samples()

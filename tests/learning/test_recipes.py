@@ -136,3 +136,10 @@ def test_validation_needs_its_split(runs):
     ctrecon.prepare(runs.folder / "tree", out=runs.data, overwrite=True)
     with pytest.raises(InputError, match="no 'val' split"):
         runs.train("run", {"validation.every_images": 16})
+
+
+@pytest.mark.parametrize(
+    ("settings", "known"), [({"data.mirror": False}, 1), ({}, 2), ({"data.upright": False}, 8)]
+)
+def test_the_weights_say_how_an_image_may_be_turned(runs, settings, known):
+    assert load_prior(runs.train(settings=settings).weights).orientations == known

@@ -108,22 +108,25 @@ def test_tiles_change_neither_a_pixelwise_denoiser_nor_its_gradient():
     torch.testing.assert_close((tiled[0], tiled[1](vector)), (whole[0], whole[1](vector)))
 
 
-def test_turning_shows_eight_orientations_and_undoes_each():
+@pytest.mark.parametrize(("known", "shown"), [(1, 1), (2, 18), (8, 72)])
+def test_turning_shows_each_orientation_at_each_shift_and_undoes_them(known, shown):
     seen = set()
 
     class Watching(Denoiser):
+        orientations = known
+
         def __call__(self, x, sigma):
             seen.add(tuple(x.flatten().tolist()))
             return x**2
 
-    x, turned = torch.arange(6.0).view(1, 1, 2, 3), Turned(Watching())
-    for _ in range(8):
+    x, turned = torch.arange(110.0).view(1, 1, 10, 11), Turned(Watching())
+    for _ in range(80):
         denoised, pullback = denoise_with_pullback(turned, x, 0.2)
         assert torch.equal(denoised, x**2)
         assert torch.equal(pullback(x), 2 * x**2)
-    assert len(seen) == 8
+    assert len(seen) == shown
 
 
-def test_only_the_colour_prior_is_turned():
-    assert Tiled(ctrecon.load_prior("bundled-colour"), 16).isotropic
-    assert not ctrecon.load_prior().isotropic
+def test_patients_stay_upright_and_photographs_do_not():
+    assert Tiled(ctrecon.load_prior("bundled-colour"), 16).orientations == 8
+    assert ctrecon.load_prior().orientations == 2

@@ -23,6 +23,7 @@ from ctrecon.io.scan_file import write_scan
 from ctrecon.notes import notes
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
+from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.solvers.methods import Solver
@@ -162,8 +163,8 @@ class CtStudy(Study):
         if job.row.function:
             y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
             problem = Problem(y.float(), self._operator(scan, self.backend))
-            run = partial(self.function(job.row), problem, prior, self.seed)
-            return lambda: AIR_HU + HU_PER_UNIT * run()[0].cpu().numpy()
+            run = partial(self.function(job.row), problem)
+            return lambda: AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()
         solver = self.solver(job, scan)
         slabs = SlabSolver(
             scan, solver, prior, self.device, job.row.samples, self.seed, self.backend

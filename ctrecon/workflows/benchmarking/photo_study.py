@@ -28,6 +28,7 @@ from ctrecon.io.photos import list_photos, read_photo
 from ctrecon.limits import MAX_MATRIX
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.tiles import Tiled
+from ctrecon.priors.turned import Turned
 from ctrecon.resample import central_square
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import Solver
@@ -93,7 +94,7 @@ class PhotoStudy(Study):
     def identity(self, job: Job) -> tuple[object, ...]:
         method = self.solver(job) or self.function(job.row).identity
         protocol = self.degradation(job.scan), self.seed, job.case, job.row.samples
-        return self.case_hashes[job.case], protocol, method, self.prior.sha256, self.prior.isotropic
+        return self.case_hashes[job.case], protocol, method, self.prior.sha256
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
         problem, solver = self.problem(job.scan, job.case), self.solver(job)
@@ -101,7 +102,8 @@ class PhotoStudy(Study):
 
         def solve() -> np.ndarray:
             if solver is None:
-                return displayable(self.function(job.row)(problem, tiled, self.seed), problem)
+                image = self.function(job.row)(problem, Turned(tiled), self.seed)
+                return displayable(image, problem)
             found = [
                 solution(problem, solver, tiled, self.seed, sample, job.case)
                 for sample in range(math.ceil(job.row.samples / solver.runs))

@@ -1,0 +1,46 @@
+"""Made-up faint lesions, which teach a prior not to smooth real ones away.
+
+They are lobed and soft-edged, unlike the discs that the benchmark measures with.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ctrecon.units import SOFT_TISSUE_HU
+
+RADIUS_MM = (3.0, 16.0)
+EDGE_MM = (0.4, 1.5)
+CONTRAST_HU = (20.0, 100.0)
+DARK_SHARE = 0.7
+# The deviation of the outline's log radius in its second harmonic; higher ones fall off.
+LOBING = 0.16
+HARMONICS = range(2, 6)
+TISSUE_SMOOTHING_MM = 1.5
+
+
+def with_lesions(
+    hu: np.ndarray, pixel_mm: float, per_dm2: float, random: np.random.Generator
+) -> np.ndarray:
+    """A copy with, on average, `per_dm2` lesions in each 100 cm² of soft tissue."""
+    smoothed = ndimage.gaussian_filter(hu, TISSUE_SMOOTHING_MM / pixel_mm)
+    soft = (smoothed >= SOFT_TISSUE_HU[0]) & (smoothed <= SOFT_TISSUE_HU[1])
+    sites, change = np.argwhere(soft), np.zeros_like(hu)
+    for _ in range(random.poisson(per_dm2 * len(sites) * (pixel_mm / 100) ** 2)):
+        centre = sites[random.integers(len(sites))] + random.uniform(-0.5, 0.5, 2)
+        y, x = ((np.indices(hu.shape) - centre[:, None, None]) * pixel_mm).astype(np.float32)
+        contrast = random.uniform(*CONTRAST_HU) * (-1 if random.random() < DARK_SHARE else 1)
+        change += contrast * _coverage(np.hypot(y, x), np.arctan2(y, x), random)
+    return hu + change * ndimage.gaussian_filter(soft.astype(hu.dtype), 1)
+
+
+def _coverage(
+    distance_mm: np.ndarray, angle: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    lobes = sum(
+        random.normal(0, LOBING * 2 / order) * np.cos(order * angle + random.uniform(0, math.tau))
+        for order in HARMONICS
+    )
+    radius_mm = math.exp(random.uniform(*np.log(RADIUS_MM))) * np.exp(lobes)
+    return (1 + np.tanh((radius_mm - distance_mm) / (2 * random.uniform(*EDGE_MM)))) / 2
