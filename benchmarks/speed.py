@@ -9,12 +9,15 @@ import astra
 import numpy as np
 import torch
 from common import parser
+from torch.utils.flop_counter import FlopCounterMode
 
 import ctrecon
 from ctrecon.devices import has_fast_bf16
+from ctrecon.priors.prior import Prior
 from ctrecon.series import Stack
 
 SIRT_ITERATIONS = 50
+MATRIX_SIDE = 2048
 TOMOBAR_SETTINGS = {"steps": 300, "strength": 1e-4}
 
 
@@ -33,6 +36,26 @@ def ratio(ours: Callable[[], float], peer: Callable[[], float], rounds: int) -> 
     return (
         f"{1000 * np.median(mine):.2f} ms against {1000 * np.median(theirs):.2f} ms, a factor of "
         f"{np.median(each):.3g} ({each.min():.3g} to {each.max():.3g})"
+    )
+
+
+def network_report(prior: Prior, solve: Callable[[], object]) -> str:
+    """The network's share of `solve`, and its rate against a matrix product in its precision."""
+    with FlopCounterMode(display=False) as counter:
+        prior(torch.rand(1, 256, 256), 0.1)
+    starts, ends = [], []
+    with (
+        prior.network.register_forward_pre_hook(lambda *_: starts.append(time.perf_counter())),
+        prior.network.register_forward_hook(lambda *_: ends.append(time.perf_counter())),
+    ):
+        whole = seconds(solve)
+    inside = sum(ends) - sum(starts)
+    matrix = torch.rand(MATRIX_SIDE, MATRIX_SIDE).to(torch.bfloat16 if prior.bf16 else torch.float)
+    product = 2 * MATRIX_SIDE**3 / min(seconds(lambda: matrix @ matrix) for _ in range(9))
+    rate = len(ends) * counter.get_total_flops() / inside
+    return (
+        f"{100 * inside / whole:.0f} % of the time, at {rate / 1e9:.0f} GFLOP/s against "
+        f"{product / 1e9:.0f} for a matrix product, a factor of {rate / product:.2f}"
     )
 
 
@@ -67,12 +90,17 @@ def main() -> None:
     methods = {
         "mcg fast": {"prior": prior, "preset": "fast"},
         "mcg default": {"prior": prior},
+        "mcg best": {"prior": prior, "preset": "best"},
+        "mcg compiled": {"prior": ctrecon.load_prior(device="cpu", compile=True)},
         "fista-tv at ToMoBAR's settings": {"method": "fista-tv", "settings": TOMOBAR_SETTINGS},
     }
     for name, options in methods.items():
         if given.only in name:
             timing = ratio(partial(our_slice, **options), sirt_iteration, 3)
             print(f"{name}, a slice against a SIRT iteration: {timing}")
+    solve = partial(ctrecon.reconstruct, scan, device="cpu", prior=prior, slices="0")
+    solve()
+    print(f"The network, on one slice with the default preset: {network_report(prior, solve)}")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from ctrecon.evaluation.suite import Row, Suite
 from ctrecon.evaluation.summary import Record
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.io.results import read_result, write_result
-from ctrecon.priors.prior import Prior
+from ctrecon.priors.prior import Prior, training_stages
 from ctrecon.solvers.methods import Solver
 from ctrecon.version import VERSION
 
@@ -177,10 +177,14 @@ class Study(ABC):
 
 
 def _budget(network: torch.nn.Module, training: dict[str, Any]) -> str:
-    """What a weights file says of its training, as far as it does."""
-    parts = [f"{sum(weight.numel() for weight in network.parameters()) / 1e6:.2f} M parameters"]
-    if "images" in training:
-        parts.append(f"{training['images']:,} images drawn from {training.get('slices', '?')}")
-    if "minutes" in training:
-        parts.append(f"{training['minutes']:g} minutes on {training.get('hardware', '?')}")
-    return "; ".join(parts if training else [*parts, "training not recorded"])
+    size = f"{sum(weight.numel() for weight in network.parameters()) / 1e6:.2f} M parameters"
+    return f"{size}; {'; then '.join(map(_spent, training_stages(training)))}"
+
+
+def _spent(stage: dict[str, Any]) -> str:
+    parts = []
+    if "images" in stage:
+        parts.append(f"{stage['images']:,} images drawn from {stage.get('slices', '?')}")
+    if "minutes" in stage:
+        parts.append(f"{stage['minutes']:g} minutes on {stage.get('hardware', '?')}")
+    return ", ".join(parts) or "training not recorded"

@@ -20,7 +20,7 @@ from ctrecon.learning.learner import Learner, learning_rate_factor
 from ctrecon.learning.tasks import Task
 from ctrecon.learning.validation import Outcome, validate
 from ctrecon.notes import notes
-from ctrecon.priors.prior import Prior
+from ctrecon.priors.prior import Prior, training_stages
 from ctrecon.progress import Progress
 from ctrecon.version import VERSION
 
@@ -51,6 +51,7 @@ class Run:
         }
         credits = [origin.card.credit if origin else "", data.credit]
         self.credit = " ".join(dict.fromkeys(filter(None, credits)))
+        self.earlier_stages = training_stages(origin.card.training) if origin else []
         self._log: TrainingLog | None = None
         self._steps: list[tuple[float, float]] = []
         self._logged_at = time.monotonic()
@@ -154,6 +155,7 @@ class Run:
             "slices": len(data),
             "patients": len(set(data.patients)),
             "init_sha256": self.fixed["--init"],
+            "earlier_stages": self.earlier_stages,
             "recipe": learner.recipe.model_dump(mode="json"),
         }
         provenance = {"credit": self.credit, "training": training}

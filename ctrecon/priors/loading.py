@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import torch
+
 from ctrecon.devices import choose_device
 from ctrecon.io.diffusers_model import is_diffusers_source
+from ctrecon.notes import notes
 from ctrecon.priors.diffusers_prior import DiffusersPrior
 from ctrecon.priors.prior import BUNDLED, Prior, read_network
 
@@ -13,12 +16,29 @@ def load_prior(
     *,
     hu_range: tuple[float, float] | None = None,
     device: str = "auto",
+    compile: bool = False,
 ) -> Prior:
     """Load a weights file, a diffusers pipeline, "bundled-colour", or the bundled CT prior.
 
     A score_sde checkpoint or a diffusers model of one channel does not say which HU its black and
-    white stand for, so it needs `hu_range`.
+    white stand for, so it needs `hu_range`. `compile` uses `torch.compile` where that works.
     """
+    chosen = choose_device(device)
     if path is not None and str(path) not in BUNDLED and is_diffusers_source(Path(path)):
-        return DiffusersPrior(Path(path), hu_range, choose_device(device))
-    return Prior(*read_network(path, hu_range), choose_device(device))
+        prior: Prior = DiffusersPrior(Path(path), hu_range, chosen)
+    else:
+        prior = Prior(*read_network(path, hu_range), chosen)
+    if compile and _can_compile(chosen):
+        prior.network.compile()
+    return prior
+
+
+def _can_compile(device: torch.device) -> bool:
+    """Compiling is lazy, so a missing compiler would otherwise show in the middle of a solver."""
+    try:
+        torch.compile(lambda x: x.sin() + 1)(torch.zeros(2, device=device))
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        notes.warning("the prior runs uncompiled, since torch.compile failed: %s", cause)
+        return False
+    return True

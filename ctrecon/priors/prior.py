@@ -24,6 +24,7 @@ BUNDLED = {
     "bundled-colour": Path(__file__).with_name("bundled") / "colour.safetensors",
 }
 SCORE_SDE_SIGMAS = (0.01, 378.0)
+STAGE_FACTS = ("images", "slices", "minutes", "hardware")
 # Larger networks would need gigabytes a slice to store their activations for the gradient.
 LARGE_NETWORK_PARAMETERS = 20e6
 
@@ -44,6 +45,12 @@ class Card(Table):
         if self.hu_range[0] >= self.hu_range[1]:
             raise ValueError("the HU range must rise")
         return self
+
+
+def training_stages(training: dict[str, Any]) -> list[dict[str, Any]]:
+    """What each run behind a weights file spent, oldest first, as far as the file says."""
+    last = {key: training[key] for key in STAGE_FACTS if key in training}
+    return [*training.get("earlier_stages", []), last]
 
 
 class Prior(Denoiser):

@@ -16,7 +16,7 @@ from ctrecon.tables import suggestion
 
 # The methods' own defaults suit CT, where the data fix all coarse shapes.
 TASK_SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
-    "inpaint": {"mcg": {"sigma_max": 1.0, "sigma_min": 0.01}, "dds": {"sigma_max": 1.0}},
+    "inpaint": {"dds": {"sigma_max": 1.0}},
     "colorize": {"mcg-pc": {"guide_corrector": True}},
 }
 

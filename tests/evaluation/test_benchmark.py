@@ -48,7 +48,12 @@ def test_shards_give_the_one_process_report_and_nothing_is_redone(benchmark, tre
     wanted = ctrecon.evaluate(alone, tree / "a").mean.psnr_db
     assert float(scores(whole)[0][2]) == pytest.approx(wanted, abs=1e-3)
     passes = [(row["forward_passes"], row["backward_passes"]) for row in sheet(whole, "summary")]
-    assert passes == [("0.0", "0.0"), ("2.0", "2.0")]
+    assert passes == [("0.0", "0.0"), ("2.0", "0.0")]
+
+
+def test_backward_passes_are_counted(benchmark):
+    report = benchmark(suite(MCG.replace("steps = 2", 'steps = 2, settings.gradient = "backward"')))
+    assert sheet(report, "summary")[0]["backward_passes"] == "2.0"
 
 
 def test_a_slow_row_runs_on_a_subset_where_the_others_are_shown_again(benchmark):

@@ -86,6 +86,9 @@ def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source)
     assert 0 < max((after[name] - before[name]).abs().max() for name in before) < 1e-5
     assert (new["network"], new["hu_range"]) == (old["network"], old["hu_range"])
     assert new["training"]["init_sha256"] == load_prior(path).sha256
+    *earliest, latest = new["training"]["earlier_stages"]
+    assert earliest == old["training"].get("earlier_stages", [])
+    assert latest["images"] == old["training"]["images"]
     assert old["credit"] in new["credit"]
     assert "Test data" in new["credit"]
 

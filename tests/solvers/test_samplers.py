@@ -74,9 +74,32 @@ def test_a_solver_that_ignores_the_prior_misses_the_posterior_mean():
     assert distance_to_posterior_mean("art", {})[0] > 1.2
 
 
-@pytest.mark.parametrize(("variance", "bound"), [(0.0, 0.6), (0.1**2, 0.3)])
+@pytest.mark.parametrize(("variance", "bound"), [(0.0, 0.45), (0.1**2, 0.33)])
 def test_mcg_comes_near_the_gaussian_posterior_mean(variance, bound):
     assert distance_to_posterior_mean("mcg", {}, variance)[0] < bound
+
+
+@pytest.mark.parametrize("gradient", ["carried", "backward"])
+def test_either_gradient_brings_mcg_nearer(gradient):
+    without, with_gradient = (
+        distance_to_posterior_mean("mcg", {"gradient": gradient, "gradient_weight": weight})[0]
+        for weight in (0, 1)
+    )
+    assert with_gradient < 0.85 * without
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.2])
+def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(sigma):
+    grid = ImageGrid(64, 64, 1.25, 1.25)
+    operator = radon(grid, covering_geometry(grid, even_angles_rad(12)))
+    truth = torch.from_numpy(draw(ELLIPSES, grid))[None] / 2
+    prior, problem = ctrecon.load_prior(device="cpu"), Problem(operator(truth), operator)
+    noisy = truth + sigma * Noise(0, 0, [0]).like(truth)
+    denoised, pullback = denoise_with_pullback(prior, noisy, sigma)
+    wanted = problem.correction(problem.residual(denoised), sigma, 3)
+    gradient = pullback(wanted)
+    assert relative_error(prior(noisy + wanted, sigma) - denoised, gradient) < 0.5
+    assert relative_error(wanted, gradient) > 0.7
 
 
 @pytest.mark.parametrize("consistency", ["paper", "released"])
