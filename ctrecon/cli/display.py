@@ -61,14 +61,16 @@ def progress_of(what: str) -> Iterator[Progress]:
 class _PlainLines:
     def __init__(self, what: str) -> None:
         self.what = what
-        self.last: tuple[float, float] | None = None
+        self.first: tuple[float, float] | None = None
+        self.last = 0.0, 0.0
 
     def __call__(self, done: float, total: float) -> None:
         now = time.monotonic()
-        if self.last is None or done < self.last[1]:
-            self.last = now, done
-        seconds, gained = now - self.last[0], done - self.last[1]
-        if seconds >= SECONDS_BETWEEN_LINES and gained > 0:
+        if self.first is None or done < self.last[1]:
+            self.first = self.last = now, done
+        if now - self.last[0] >= SECONDS_BETWEEN_LINES and done > self.last[1]:
+            # The speed is the whole run's, so that a pause to validate or save does not set it.
+            seconds, gained = now - self.first[0], done - self.first[1]
             left = timedelta(seconds=round(seconds * (total - done) / gained))
             notes.info("%s: %.0f %%, %s left", self.what, 100 * done / total, left)
             self.last = now, done
