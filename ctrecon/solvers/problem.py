@@ -14,6 +14,8 @@ Step = TypeVar("Step")
 # Exact data are met to this relative residual at the end.
 FINAL_TOLERANCE = 1e-3
 MAX_FINAL_STEPS = 200
+# Noisy data may move the result by about this much, which lets the quietest rays converge.
+FINAL_SPREAD, NOISY_FINAL_STEPS = 0.003, 9
 
 
 def _unwatched(_share: float) -> None:
@@ -54,9 +56,9 @@ class Problem:
         return x + self.correction(self.residual(x), spread, steps)
 
     def settle(self, x: Tensor) -> Tensor:
-        """Let the projection onto exact data converge. Noisy data are not to be met exactly."""
+        """Let the last projection converge. Noisy data are not to be met exactly."""
         if self.variance is not None:
-            return x
+            return self.project(x, FINAL_SPREAD, NOISY_FINAL_STEPS)
         return x + self.operator.correction(
             self.residual(x),
             torch.zeros_like(self.y),

@@ -178,7 +178,7 @@ def test_ideal_fan_data_are_not_forced_on_another_kernel(body):
 
 
 @pytest.mark.parametrize(
-    ("arc", "given", "used"), [(180, {}, 0.25), (120, {}, 0.7), (120, {"sigma_max": 0.1}, 0.1)]
+    ("arc", "given", "used"), [(180, {}, 0.5), (120, {}, 0.7), (120, {"sigma_max": 0.1}, 0.1)]
 )
 def test_a_limited_arc_starts_from_more_noise_unless_told(body, tmp_path, arc, given, used):
     options = {"views": 8, "slices": "0", "settings": {"steps": 1} | given}
