@@ -18,6 +18,7 @@ from ctrecon.series import Stack
 
 SIRT_ITERATIONS = 50
 MATRIX_SIDE = 2048
+ONE_SLAB = "0:6"
 TOMOBAR_SETTINGS = {"steps": 300, "strength": 1e-4}
 
 
@@ -63,7 +64,8 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", default="", help="time only the methods of this name")
     given = arguments.parse_args()
-    scan = ctrecon.simulate(given.data / "ct" / "series", views=18, size=256, ideal=True)
+    series = given.data / "ct" / "series"
+    scan = ctrecon.simulate(series, views=18, size=256, ideal=True, slices=ONE_SLAB)
     scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
     rays = astra.create_proj_geom("parallel", 1, 363, np.array(scan.geometry.angles_rad))
     peer = astra.OpTomo(astra.create_projector("linear", rays, astra.create_vol_geom(256, 256)))
