@@ -1,14 +1,17 @@
 """From what the user names to a prior."""
 
+from os import PathLike
 from pathlib import Path
 
 import torch
 
+from ctrecon.bundled import BUNDLED
 from ctrecon.devices import choose_device
+from ctrecon.errors import InputError
 from ctrecon.io.diffusers_model import is_diffusers_source
 from ctrecon.notes import notes
 from ctrecon.priors.diffusers_prior import DiffusersPrior
-from ctrecon.priors.prior import BUNDLED, Prior, read_network
+from ctrecon.priors.prior import Prior, read_network
 
 
 def load_prior(
@@ -31,6 +34,22 @@ def load_prior(
     if compile and _can_compile(chosen):
         prior.network.compile()
     return prior
+
+
+def as_prior(
+    prior: str | PathLike[str] | Prior, hu_range: tuple[float, float] | None, device: str
+) -> Prior:
+    """What a command was given as its prior, loaded unless it is already."""
+    if isinstance(prior, Prior):
+        if hu_range is not None:
+            raise InputError("the prior is loaded already; give its HU range to load_prior")
+        return prior
+    if not isinstance(prior, str | PathLike):
+        raise InputError(
+            f"the prior must be a path or come from load_prior, and is a {type(prior).__name__}; "
+            "a Denoiser of your own goes to solve"
+        )
+    return load_prior(Path(prior), hu_range=hu_range, device=device)
 
 
 def _can_compile(device: torch.device) -> bool:

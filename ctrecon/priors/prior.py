@@ -9,6 +9,7 @@ import torch
 from pydantic import Field, PositiveFloat, model_validator
 from torch import Tensor, nn
 
+from ctrecon.bundled import BUNDLED
 from ctrecon.devices import has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.io.score_sde import is_torch_file, read_score_sde
@@ -19,10 +20,6 @@ from ctrecon.priors.networks import build_network, complete_shape, place
 from ctrecon.tables import Table
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
-BUNDLED = {
-    "bundled": Path(__file__).with_name("bundled") / "ct.safetensors",
-    "bundled-colour": Path(__file__).with_name("bundled") / "colour.safetensors",
-}
 SCORE_SDE_SIGMAS = (0.01, 378.0)
 STAGE_FACTS = ("images", "slices", "minutes", "hardware")
 # Larger networks would need gigabytes a slice to store their activations for the gradient.

@@ -13,7 +13,8 @@ from ctrecon.evaluation.suite import load_suite, suite_file
 from ctrecon.io.outputs import check_output, locked
 from ctrecon.io.partial import SHARD_WAIT_SECONDS, Shard
 from ctrecon.notes import notes
-from ctrecon.priors.loading import load_prior
+from ctrecon.priors.loading import as_prior
+from ctrecon.priors.prior import Prior
 from ctrecon.progress import Progress, advancing
 from ctrecon.workflows.benchmarking.ct_report import ct_sections
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
@@ -26,7 +27,7 @@ def benchmark(
     *,
     out: PathLike,
     data: PathLike | None = None,
-    prior: PathLike | None = None,
+    prior: PathLike | Prior | None = None,
     prior_range: tuple[float, float] | None = None,
     weights: PathLike | None = None,
     export_scans: bool = False,
@@ -44,8 +45,8 @@ def benchmark(
     """
     plan, part, source = load_suite(Path(suite)), Shard(*shard), Path(data) if data else None
     check_output(Path(out), overwrite=True, inputs=[source] if source else [])
-    chosen = str(prior or ("bundled" if plan.subject == "ct" else "bundled-colour"))
-    loaded = load_prior(chosen, hu_range=prior_range, device=device)
+    default = "bundled" if plan.subject == "ct" else "bundled-colour"
+    loaded = as_prior(prior or default, prior_range, device)
     shared = plan, suite_file(Path(suite)).parent, Path(out), loaded, choose_device(device), seed
     study: Study
     if plan.subject == "ct":

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.dicom import find_series
@@ -29,7 +30,7 @@ class Inspection:
 
 def inspect(path: PathLike) -> Inspection:
     """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a checkpoint."""
-    path = Path(path)
+    path = BUNDLED.get(str(path), Path(path))
     suffix = "" if path.is_dir() else path.suffix.lower()
     kind = stored_kind(path)
     if kind == "dataset":

@@ -15,7 +15,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.partial import Partial, Shard
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.notes import notes
-from ctrecon.priors.loading import load_prior
+from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
@@ -79,9 +79,7 @@ def reconstruct(
         for p in (source, prior, weights, chosen.angles_deg)
         if isinstance(p, str | os.PathLike)
     ]
-    if solver.uses_prior and not isinstance(prior, Prior):
-        prior = load_prior(Path(prior) if prior else None, hu_range=prior_range, device=device)
-    denoiser = prior if isinstance(prior, Prior) else None
+    denoiser = as_prior(prior or "bundled", prior_range, device) if solver.uses_prior else None
     job = SlabSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
     job.solver = job.solver.with_weights(
         Path(weights) if weights else None, job.operator, job.device

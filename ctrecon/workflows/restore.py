@@ -15,7 +15,7 @@ from ctrecon.io.photos import Photo, check_photo_fits, is_lossy, is_photo, read_
 from ctrecon.io.series_files import read_series, split_suffix
 from ctrecon.notes import notes
 from ctrecon.operators.masks import MASKS, draw_mask
-from ctrecon.priors.loading import load_prior
+from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
 from ctrecon.progress import Progress, advancing
@@ -61,9 +61,8 @@ def restore(
     if task == "colorize" and (mask is not None or not is_photo(source)):
         raise InputError("colorize takes a PNG, JPEG or TIFF image, and no --mask")
     inputs = [path for path in (source, Path(str(mask)), Path(str(prior))) if path.exists()]
-    if not isinstance(prior, Prior):
-        default = "bundled-colour" if is_photo(source) else "bundled"
-        prior = load_prior(str(prior or default), hu_range=prior_range, device=device)
+    default = "bundled-colour" if is_photo(source) else "bundled"
+    prior = as_prior(prior or default, prior_range, device)
     stem, suffix = (out.stem, out.suffix) if is_photo(out) else split_suffix(out)
     numbered = [out.with_name(f"{stem}-{number + 1}{suffix}") for number in range(samples)]
     outs = [*numbered, out] if samples > 1 else [out]

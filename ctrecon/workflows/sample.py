@@ -13,7 +13,8 @@ from ctrecon.io.photos import Photo, check_photo_fits, write_photo
 from ctrecon.limits import MAX_MATRIX, check_count
 from ctrecon.operators.photographic import Inpainting
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.priors.loading import load_prior
+from ctrecon.priors.loading import as_prior
+from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
 from ctrecon.progress import Progress, advancing
 from ctrecon.solvers.methods import Solver
@@ -28,7 +29,7 @@ SAMPLERS = {"vp": ("score-sde", {}), "ve": ("mcg-pc", {"alpha": 0})}
 def sample(
     *,
     out: PathLike,
-    prior: PathLike | None = None,
+    prior: PathLike | Prior | None = None,
     prior_range: tuple[float, float] | None = None,
     sde: str = "vp",
     steps: int = 1000,
@@ -44,7 +45,7 @@ def sample(
     check_count(size, MAX_MATRIX, "pixels a side (--size)")
     check_count(samples, MAX_MATRIX // size, "samples of this size")
     check_photo_fits(Photo(np.zeros((1, 1, 1), np.uint8)), out)
-    loaded = load_prior(str(prior) if prior else None, hu_range=prior_range, device=device)
+    loaded = as_prior(prior or "bundled", prior_range, device)
     with claim(out, overwrite=overwrite):
         y = torch.zeros(samples, loaded.channels, size, size, device=choose_device(device))
         x = draw(Tiled(loaded, loaded.tile), y, sde, steps, seed, advancing(progress, 1))

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from ctrecon import radon
+from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.joseph import SparseRadon
-from ctrecon.priors.prior import BUNDLED
 from ctrecon.workflows.doctor import GRID, check_projector
 from tests import dicom_builders as dicom
 
@@ -88,7 +88,7 @@ def test_inspect_lists_series_warnings_and_skips(body, tmp_path, run):
 
 
 def test_inspect_describes_the_bundled_prior(run):
-    assert "The Cancer Imaging Archive" in run("inspect", BUNDLED["bundled"])[1]
+    assert "The Cancer Imaging Archive" in run("inspect", "bundled")[1]
 
 
 def test_doctor_passes_here(run):

@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ctrecon
 from ctrecon import InputError, load_prior
+from ctrecon.bundled import BUNDLED
 from ctrecon.cli import main
 from ctrecon.io.text import read_toml
 from ctrecon.io.weights import read_weights
@@ -17,7 +18,6 @@ from ctrecon.learning import run
 from ctrecon.learning.learner import learning_rate_factor
 from ctrecon.learning.recipe import Recipe
 from ctrecon.priors.networks import build_network
-from ctrecon.priors.prior import BUNDLED
 from ctrecon.supervised.trained import BASELINES, build_baseline
 from tests.dicom_builders import write_base
 from tests.learning.runs import NCSNPP

@@ -185,3 +185,10 @@ def test_a_limited_arc_starts_from_more_noise_unless_told(body, tmp_path, arc, g
     ctrecon.reconstruct(body, out=tmp_path / "out", arc_deg=arc, **options)
     written = pydicom.dcmread(next((tmp_path / "out").iterdir()))
     assert f"sigma_max {used};" in written.DerivationDescription
+
+
+def test_a_prior_that_cannot_be_used_as_given_is_refused(body):
+    with pytest.raises(InputError, match=r"is a function.*goes to solve"):
+        ctrecon.reconstruct(body, views=8, prior=lambda x, sigma: x)
+    with pytest.raises(InputError, match="loaded already"):
+        ctrecon.reconstruct(body, views=8, prior=ctrecon.load_prior(), prior_range=(0, 1))

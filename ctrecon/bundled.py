@@ -1,0 +1,6 @@
+"""The names and files of the priors that come with the package."""
+
+from pathlib import Path
+
+_FOLDER = Path(__file__).parent / "priors" / "bundled"
+BUNDLED = {"bundled": _FOLDER / "ct.safetensors", "bundled-colour": _FOLDER / "colour.safetensors"}
