@@ -43,7 +43,7 @@ def bare_psnr_db(series: Series, scan: Scan, kernel: str) -> float:
 
 
 def main() -> None:
-    cases = load_cases(parser(__doc__).parse_args().data / "ct" / "test", slices_a_patient=1)
+    cases = load_cases(parser(__doc__).parse_args().data / "ct" / "test", slices_per_patient=1)
     for kernel, beam in BEAMS.items():
         pairs = []
         for case in cases:

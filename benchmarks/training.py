@@ -78,7 +78,7 @@ def loading(options: argparse.Namespace, scratch: Path) -> Figures:
             "training_slices": len(Split(data, "train")),
         }
     _, log = _train("bundled.toml", data, scratch, options.steps + 1, options.settings)
-    seconds = np.array([1 / line["images_a_second"] for line in log[1:]])  # the first warms up
+    seconds = np.array([1 / line["images_per_second"] for line in log[1:]])  # the first warms up
     shares = [line["loading_share"] for line in log[1:]]
     return figures | {"loading_share": np.average(shares, weights=seconds)}
 

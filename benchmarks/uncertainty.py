@@ -43,7 +43,7 @@ def main() -> None:
     options.add_argument("--protocol", choices=PROTOCOLS, default="realistic")
     given = options.parse_args()
     errors, deviations = [], []
-    for case in load_cases(given.data / "ct" / given.split, slices_a_patient=1):
+    for case in load_cases(given.data / "ct" / given.split, slices_per_patient=1):
         scan = ctrecon.simulate(
             case.series, views=given.views, size=256, **PROTOCOLS[given.protocol]
         )

@@ -136,7 +136,10 @@ class Series:
         for plane in other.planes:
             distances = np.linalg.norm(centers - plane.center_mm, axis=1)
             if distances.min() > SAME_POSITION_MM:
-                raise InputError("the two series do not have slices in the same places")
+                raise InputError(
+                    "the two series do not have slices in the same places; give the result first, "
+                    "then its source, and check --series and --slices"
+                )
             indices.append(int(distances.argmin()))
         own, wanted = (
             np.array([plane.column_direction, plane.row_direction])

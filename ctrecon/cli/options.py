@@ -15,8 +15,10 @@ def _number(name: str, help: str) -> Any:
 
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
-Names = Annotated[bool, Option("--names", help="List skipped files, whose paths may identify.")]
-Seed = Annotated[int, Option(help="Seeds the photon noise and the sampler.")]
+Names = Annotated[
+    bool, Option("--list-skipped", help="List skipped files, whose paths may identify.")
+]
+Seed = Annotated[int, Option(help="Seeds all that is random.")]
 Preset = Annotated[str, Option(help="fast, default or best.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1 and so on.")]
 Backend = Annotated[str, Option(help="The projector: auto, torch or astra.")]
@@ -26,11 +28,13 @@ Assignments = Annotated[
 PriorFile = Annotated[
     Path | None,
     Option(
-        "--prior", help="Weights, a score_sde checkpoint or a diffusers model. Default: bundled."
+        "--prior",
+        help="Weights, a score_sde checkpoint or a diffusers model. Default: a bundled one.",
     ),
 ]
 Weights = Annotated[
-    Path | None, Option(metavar="DIR", help="The weights of cgan and sin-4c-prn, or their runs.")
+    Path | None,
+    Option(metavar="PATH", help="The weights of cgan and sin-4c-prn, or a folder of them."),
 ]
 HuRange = Annotated[
     tuple[float, float] | None,
@@ -51,7 +55,7 @@ Size = Annotated[str | None, Option(metavar="N", help="Pixels a side, or ROWSxCO
 Ideal = Annotated[
     bool, Option("--ideal", help="Data from the solver's own operator: the paper's setting.")
 ]
-Photons = Annotated[float | None, Option(help="Photons a ray in air, for Poisson noise.")]
+Photons = Annotated[float | None, Option(help="Photons per ray in air, for Poisson noise.")]
 Geometry = Annotated[str | None, Option(help="parallel (the default) or fan.")]
 Detector = Annotated[str | None, Option(help="A fan's detector: flat (the default) or curved.")]
 Arc = Annotated[
@@ -64,7 +68,8 @@ SourceDistance = Annotated[float | None, _number("--source-distance", "Source to
 DetectorDistance = Annotated[float | None, _number("--detector-distance", "Centre to detector.")]
 DetectorSpacing = Annotated[float | None, _number("--detector-spacing", "On the detector itself.")]
 CenterOffset = Annotated[
-    str | None, _number("--center-offset", "The axis, from the detector's middle; or auto.")
+    str | None,
+    _number("--center-offset", "The axis, from the detector's middle. A sinogram may take auto."),
 ]
 PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
 SliceSpacing = Annotated[float | None, _number("--slice-spacing", "For arrays, which do not say.")]

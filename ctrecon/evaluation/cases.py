@@ -7,9 +7,12 @@ from pathlib import Path
 
 from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
-from ctrecon.io.dicom import find_series
+from ctrecon.io.dicom.entries import list_entries
+from ctrecon.io.dicom.splits import by_split_folder
+from ctrecon.io.dicom.survey import survey_entries
 from ctrecon.io.examples import head_slice
 from ctrecon.io.hdf5 import is_hdf5
+from ctrecon.notes import notes
 from ctrecon.series import Plane, Series, Stack
 
 
@@ -20,34 +23,40 @@ class Case:
 
 
 def load_cases(
-    data: Path | None, *, patients: int | None = None, slices_a_patient: int | None = None
+    data: Path | None, *, patients: int | None = None, slices_per_patient: int | None = None
 ) -> list[Case]:
-    """The slices of a DICOM tree or a data set's test split; with no data, the example head."""
+    """The slices of a tree or a data set, or of its test split; with no data, the example head."""
     if data is None:
         return [Case(1, head_slice())]
     found = _dataset_cases(data) if is_hdf5(data) else _dicom_cases(data)
     if not found:
         raise InputError(f"{data} holds no CT series; `ctrecon inspect` says what it holds")
     kept = list(dict.fromkeys(case.patient for case in found))[:patients]
-    chosen = spread_over_patients([case.patient for case in found], slices_a_patient)
+    chosen = spread_over_patients([case.patient for case in found], slices_per_patient)
     cases = [found[index] for index in chosen if found[index].patient in kept]
     return [replace(case, patient=kept.index(case.patient) + 1) for case in cases]
 
 
-def spread_over_patients(patients: Sequence[int], slices_a_patient: int | None) -> list[int]:
+def spread_over_patients(patients: Sequence[int], slices_per_patient: int | None) -> list[int]:
     """The indices of so many of each patient's slices, evenly spread, patient by patient."""
     by_patient = defaultdict(list)
     for index, patient in enumerate(patients):
         by_patient[patient].append(index)
     chosen = []
     for own in by_patient.values():
-        count = min(slices_a_patient or len(own), len(own))
+        count = min(slices_per_patient or len(own), len(own))
         chosen += [own[(2 * place + 1) * len(own) // (2 * count)] for place in range(count)]
     return chosen
 
 
 def _dicom_cases(tree: Path) -> list[Case]:
-    survey = find_series(tree)
+    entries = list_entries(tree)
+    if folders := by_split_folder(entries):
+        if "test" not in folders:
+            raise InputError(f"{tree} has a train folder and no test folder; name the one to score")
+        notes.info("Taking the test folder alone")
+        entries = folders["test"]
+    survey = survey_entries(entries)
     survey.note_skipped()
     loaded = ((found.patient, found.load()) for found in survey.series)
     return [Case(patient, one.select([i])) for patient, one in loaded for i in range(len(one))]

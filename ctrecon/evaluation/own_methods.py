@@ -13,9 +13,13 @@ import torch
 from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
+from ctrecon.notes import notes
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.problem import Problem
 from ctrecon.tables import suggestion
+
+# In solver units. Metal reaches about 15.
+LARGEST_VALUE = 100
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,13 @@ class OwnFunction:
             torch.manual_seed(seed)
             x = self.function(problem.y.clone(), problem.operator, prior, **self.settings)
         shape = problem.zeros().shape
-        if getattr(x, "shape", None) != shape or not (x := torch.as_tensor(x)).isfinite().all():
-            raise InputError(f"{self.name} must return finite values of shape {tuple(shape)}")
+        found = tuple(x.shape) if hasattr(x, "shape") else type(x).__name__
+        if found != shape or not (x := torch.as_tensor(x)).isfinite().all():
+            raise InputError(
+                f"{self.name} must return finite values of shape {tuple(shape)}, and gave {found}"
+            )
+        if x.abs().max() > LARGEST_VALUE:
+            notes.warning("%s diverged, or did not return x = (HU + 1000) / 2000", self.name)
         return x.detach().to(problem.y)
 
 

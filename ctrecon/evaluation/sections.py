@@ -10,8 +10,8 @@ from ctrecon.evaluation.summary import Column, Comparison, Record, comparisons
 
 PSNR = Column("psnr_db", "PSNR, dB", 2)
 SSIM = Column("ssim", "SSIM", 3)
-PSNR_GAP = Column("psnr_db", "PSNR less last row's", 2, paired=True)
-SSIM_GAP = Column("ssim", "SSIM less last row's", 3, paired=True)
+PSNR_GAP = Column("psnr_db", "PSNR minus last row's", 2, paired=True)
+SSIM_GAP = Column("ssim", "SSIM minus last row's", 3, paired=True)
 
 
 def quality_section(

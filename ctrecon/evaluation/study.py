@@ -75,7 +75,7 @@ class Study(ABC):
             Job(name, row, case)
             for name in self.suite.scans
             for row in self.rows_of(name)
-            for case in spread_over_patients(self.patients, row.slices_a_patient)
+            for case in spread_over_patients(self.patients, row.slices_per_patient)
         ]
 
     def work(self) -> list[Job]:

@@ -15,14 +15,14 @@ from ctrecon.tables import Table, suggestion
 SUITES = Path(__file__).with_name("suites")
 IDLE_KEYS = {
     "ct": {"metrics"},
-    "photographs": {"lesions", "published", "folder", "slices_a_patient"},
+    "photographs": {"lesions", "published", "folder", "slices_per_patient"},
 }
 
 
 class Row(Table):
     """One of our methods, the user's `function`, or a `folder` of the user's results.
 
-    `scans` and `slices_a_patient` limit what it runs on.
+    `scans` and `slices_per_patient` limit what it runs on.
     """
 
     label: str
@@ -32,7 +32,7 @@ class Row(Table):
     preset: str = "default"
     settings: dict[str, Any] = Field(default_factory=dict)
     scans: tuple[str, ...] | None = None
-    slices_a_patient: PositiveInt | None = None
+    slices_per_patient: PositiveInt | None = None
     samples: PositiveInt = 1
     lesions: bool = True
     training: str = "not stated"
@@ -80,7 +80,7 @@ class Suite(Table):
     subject: Literal["ct", "photographs"] = "ct"
     scans: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     rows: Annotated[tuple[Row, ...], Field(min_length=1)]
-    slices_a_patient: PositiveInt | None = None
+    slices_per_patient: PositiveInt | None = None
     patients: PositiveInt | None = None
     lesions: Lesions | None = None
     published: bool = False

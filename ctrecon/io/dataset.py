@@ -66,6 +66,8 @@ def write_dataset(
 
 
 def split_names(path: Path) -> list[str]:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; make a data set of it with `ctrecon prepare`")
     with open_hdf5(path, "a data set") as file:
         check_stamp(file.attrs, "dataset", path)
         return list(file)

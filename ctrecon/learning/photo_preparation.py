@@ -8,8 +8,9 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Record
 from ctrecon.io.dicom import Skipped
+from ctrecon.io.dicom.splits import SPLITS
 from ctrecon.io.photos import list_photos, read_photo
-from ctrecon.learning.preparation import SPLITS, Preparation, split_patients
+from ctrecon.learning.preparation import Preparation, split_patients
 from ctrecon.resample import resize
 from ctrecon.units import PHOTO_RANGE
 

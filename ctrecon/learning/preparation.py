@@ -10,13 +10,13 @@ from pydantic import Field, field_validator, model_validator
 from ctrecon.errors import InputError
 from ctrecon.io.dicom import FoundSeries, Skipped
 from ctrecon.io.dicom.entries import Entry
+from ctrecon.io.dicom.splits import SPLITS, by_split_folder
 from ctrecon.io.dicom.stacks import grouped
 from ctrecon.io.dicom.survey import UNUSABLE, survey_entries
 from ctrecon.limits import MAX_MATRIX
 from ctrecon.notes import notes
 from ctrecon.tables import Share, Table
 
-SPLITS = ("train", "val", "test")
 PLACEHOLDER_ID = re.compile(r"anon(ym\w*?[a-z])?|unknown|none|removed|patient|n/?a|[0x\W_]*", re.I)
 AXIAL_COSINE = 0.7
 NAME_PATIENTS = "set `patient` in a recipe to a pattern that finds the patient in the path or name"
@@ -66,7 +66,7 @@ class Assignment:
 def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment], list[Skipped]]:
     """The series to store, by split, patient and path, and the files that are left out."""
     named = recipe.val_patients or recipe.test_patients
-    folders = {} if named else _by_split_folder(entries)
+    folders = {} if named else by_split_folder(entries)
     taken: list[tuple[str, FoundSeries]] = []
     skipped = [
         Skipped(entry.name, "outside the train, val and test folders")
@@ -98,21 +98,6 @@ def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment],
         for split, _, series in own_rows
     ]
     return assignments, skipped
-
-
-def _by_split_folder(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """Files by the split folder that they are in ("" for none), if there is a train folder."""
-    paths = [entry.folder.lower().split("/") for entry in entries]
-    for depth in (0, 1):  # a zip often wraps everything in one folder
-        names = [path[depth] if depth < len(path) else "" for path in paths]
-        if "train" in names:
-            folders: dict[str, list[Entry]] = {}
-            for entry, name in zip(entries, names, strict=True):
-                folders.setdefault(name if name in SPLITS else "", []).append(entry)
-            return folders
-        if len(set(names) - {"", "__macosx"}) > 1:
-            break
-    return {}
 
 
 def _search(pattern: str, series: FoundSeries) -> re.Match[str] | None:

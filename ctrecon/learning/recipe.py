@@ -102,6 +102,7 @@ class Recipe(Table):
     images: PositiveInt
     batch: PositiveInt
     seed: NonNegativeInt = 0
+    needs_init: bool = False
     network: dict[str, Any] = Field(default_factory=lambda: {"kind": "unet"})
     data: Data = Data()
     noise: Noise = Noise()

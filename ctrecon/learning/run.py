@@ -108,7 +108,7 @@ class Run:
             progress.images,
             loss=mean_loss,
             learning_rate_factor=learning_rate_factor(progress.images - recipe.batch, recipe),
-            images_a_second=len(losses) * recipe.batch / seconds,
+            images_per_second=len(losses) * recipe.batch / seconds,
             loading_share=sum(loading) / seconds,
             skipped_steps=progress.skipped_steps,
         )

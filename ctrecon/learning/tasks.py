@@ -29,8 +29,11 @@ from ctrecon.supervised.trained import (
 
 @dataclass(frozen=True)
 class Task(ABC):
+    """`origin` describes the weights that training starts from."""
+
     recipe: Recipe
     data: Split
+    origin: Card | None = None
 
     @abstractmethod
     def network(self) -> nn.Module:
@@ -78,6 +81,8 @@ class Denoising(Task):
         sizes = [float(native.min()), float(native.max())]
         if resized := recipe.data.pixel_size_mm:
             sizes = [*resized, *sizes] if recipe.data.native_share else list(resized)
+        if self.origin:
+            sizes += self.origin.pixel_size_mm or ()
         return Card(
             network=recipe.network,
             hu_range=recipe.data.hu_range,

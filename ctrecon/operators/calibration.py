@@ -15,10 +15,8 @@ END_DETECTORS = 3
 def find_center_offset_mm(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
     """Follow the centre of mass or, if the object overfills the detector, mirror opposite views."""
     angles = np.array(geometry.angles_rad)
-    air = np.median(sinogram[:, [*range(END_DETECTORS), *range(-END_DETECTORS, 0)]], axis=1)
-    truncated = sinogram[:, [0, -1]].mean(axis=0).max() > AIR_SHARE * sinogram.max()
-    if not truncated and geometry.views >= 3 and sinogram.max() > 0:
-        offset = _orbit_center(sinogram - air[:, None], angles)
+    if has_air_at_both_ends(sinogram) and geometry.views >= 3:
+        offset = orbit(sinogram, angles)[0]
     elif geometry.fan is None and (pair := _opposite_views(angles)):
         offset = _mirror_center(sinogram[pair[0]], sinogram[pair[1]])
     else:
@@ -29,12 +27,20 @@ def find_center_offset_mm(sinogram: np.ndarray, geometry: ScanGeometry) -> float
     return offset * geometry.detector_spacing_mm
 
 
-def _orbit_center(sinogram: np.ndarray, angles: np.ndarray) -> float:
-    """The centre of mass traces a sinusoid around the axis."""
+def has_air_at_both_ends(sinogram: np.ndarray) -> bool:
+    peak = sinogram.max()
+    return bool(peak > 0 and sinogram[:, [0, -1]].mean(axis=0).max() <= AIR_SHARE * peak)
+
+
+def orbit(sinogram: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
+    """The middle of the centre of mass's sinusoid, and how far it strays from it, in detectors."""
+    air = np.median(sinogram[:, [*range(END_DETECTORS), *range(-END_DETECTORS, 0)]], axis=1)
+    sinogram = sinogram - air[:, None]
     position = np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2
-    centroid = sinogram @ position / sinogram.sum(axis=1)
+    centroid = sinogram @ position / (sinogram.sum(axis=1) + 1e-30)
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return float(np.linalg.lstsq(terms, centroid)[0][0])
+    fitted = np.linalg.lstsq(terms, centroid)[0]
+    return float(fitted[0]), float((centroid - terms @ fitted).std())
 
 
 def _opposite_views(angles: np.ndarray) -> tuple[int, int] | None:

@@ -50,7 +50,9 @@ def benchmark(
     shared = plan, suite_file(Path(suite)).parent, Path(out), loaded, choose_device(device), seed
     study: Study
     if plan.subject == "ct":
-        cases = load_cases(source, patients=plan.patients, slices_a_patient=plan.slices_a_patient)
+        cases = load_cases(
+            source, patients=plan.patients, slices_per_patient=plan.slices_per_patient
+        )
         study = CtStudy(*shared, cases, Path(weights) if weights else None, backend)
         if export_scans:
             return study.export_scans()

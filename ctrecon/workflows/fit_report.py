@@ -33,8 +33,9 @@ def report_fit(figures: Mapping[str, np.ndarray], solver: Solver) -> None:
     """`figures` holds the per-slice fields of `Slab` for the whole scan."""
     relative, over_noise = figures["relative_residual"], figures["residual_over_noise"]
     exact = bool(np.isnan(over_noise).all())
-    in_noise = "" if exact else f", {np.nanmean(over_noise):.2g} times the expected noise"
-    notes.info("Measurement residual: %.2g %% of the data%s", 100 * relative.mean(), in_noise)
+    in_noise = "" if exact else f", {np.nanmean(over_noise):.1f} times the expected noise"
+    share = 100 * relative.mean()
+    notes.info("Measurement residual of %s: %.2f %% of the data%s", solver.name, share, in_noise)
     if dead := int(figures["dead_rays"].sum()):
         notes.warning("%d dead rays were interpolated and given no weight", dead)
     density = float(np.quantile(figures["density"], 0.75))

@@ -13,6 +13,7 @@ from ctrecon.scan import Scan
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.rays import fill_dead_rays
 from ctrecon.units import WATER_ATTENUATION_PER_MM
+from ctrecon.workflows.geometry_checks import warn_of_wrong_geometry
 from ctrecon.workflows.options import ScanOptions
 
 # A metre and a half of water. No photon gets through more.
@@ -23,7 +24,8 @@ PROBED_SLICES = 5
 def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
     stack = found.stack
     angles = _angles_rad(found, options)
-    probe = _densest_slice(stack)
+    probes = _probes(stack)
+    probe = probes[np.abs(probes).sum(axis=(1, 2)).argmax()]
     _check_values(probe, options)
     fan = options.fan(may_assume=False)
     magnification = fan.magnification if fan else 1
@@ -40,6 +42,7 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
     geometry = replace(geometry, center_offset_mm=float(offset))
 
     grid = _grid(geometry, options)
+    warn_of_wrong_geometry(probes, probe, geometry, grid)
     thickness = options.slice_spacing_mm
     planes = axial_planes(len(stack), thickness or grid.pixel_size_mm, thickness)
     water = options.water_attenuation_per_mm
@@ -66,7 +69,9 @@ def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
     if angles is None:
         angles = options.even_angles_rad(views)
         if options.arc_deg is None:
-            notes.info("No --arc or --angles: taking %d views over a whole scan", views)
+            notes.info(
+                "No --arc or --angles: taking %d views over %d degrees", views, options.whole_deg
+            )
     if len(angles) != views:
         causes = {
             views + 1: "the list probably includes the end of the arc",
@@ -80,13 +85,12 @@ def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
     return angles
 
 
-def _densest_slice(stack: Stack) -> np.ndarray:
+def _probes(stack: Stack) -> np.ndarray:
     indices = np.unique(np.linspace(0, len(stack) - 1, PROBED_SLICES).round().astype(int))
-    usable = (plane for plane in stack.select(indices.tolist()) if np.isfinite(plane).any())
-    densest = max(map(fill_dead_rays, usable), key=lambda plane: np.abs(plane).sum(), default=None)
-    if densest is None:
+    usable = [plane for plane in stack.select(indices.tolist()) if np.isfinite(plane).any()]
+    if not usable:
         raise InputError("the sinogram holds no finite value")
-    return densest
+    return np.stack([fill_dead_rays(plane) for plane in usable])
 
 
 def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
@@ -110,7 +114,7 @@ def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
     if high > LARGEST_LINE_INTEGRAL and options.units != "attenuation":
         raise InputError(
             f"the sinogram reaches {high:.3g}, too high for line integrals of attenuation; "
-            "rescale it, or use --units attenuation"
+            "rescale it, or use --units attenuation. If it holds images, give them in HU"
         )
 
 

@@ -68,9 +68,12 @@ class ScanOptions(Table):
         listed = self.angles_deg
         return angles_from_degrees(read_angles(listed) if isinstance(listed, Path) else listed)
 
+    @property
+    def whole_deg(self) -> int:
+        return 360 if self.geometry == "fan" else 180
+
     def even_angles_rad(self, views: int) -> tuple[float, ...]:
-        whole_deg = 360 if self.geometry == "fan" else 180
-        return even_angles_rad(views, whole_deg if self.arc_deg is None else self.arc_deg)
+        return even_angles_rad(views, self.whole_deg if self.arc_deg is None else self.arc_deg)
 
     def fan(self, *, may_assume: bool) -> FanBeam | None:
         if self.geometry != "fan":
@@ -96,13 +99,14 @@ def choose_slices(choice: str | Sequence[int] | None, count: int) -> list[int]:
         try:
             bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
             found = range(count)[slice(*bounds)] if ":" in part else [range(count)[int(part)]]
-        except (ValueError, TypeError, IndexError):
+        except (ValueError, TypeError):
+            raise InputError(
+                f"--slices takes numbers and ranges, such as 0,4,10:20, not {part.strip()!r}"
+            ) from None
+        except IndexError:
             found = []
         if not found:
-            raise InputError(
-                f"--slices {part.strip()!r} selects none of slices 0 to {count - 1}; "
-                "give numbers and ranges, such as 0,4,10:20"
-            )
+            raise InputError(f"--slices {part.strip()!r} selects none of slices 0 to {count - 1}")
         chosen.update(found)
     if not chosen:
         raise InputError("no slices were chosen")

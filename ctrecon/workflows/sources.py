@@ -11,6 +11,7 @@ from ctrecon.io.hdf5 import stored_kind
 from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.notes import notes
 from ctrecon.operators.simulation import simulate_scan
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack, axial_planes
@@ -55,6 +56,8 @@ def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -
     photons = options.photons or math.inf
     if MAX_PHOTONS < photons < math.inf:
         raise InputError(f"--photons can be at most {MAX_PHOTONS:g}; leave it out for no noise")
+    if (lowest := series.images[len(series) // 2].min()) > AIR_HU / 2:
+        notes.warning("The images hold no air, and go down to %.4g; are they in HU?", lowest)
 
     grid = series.grid.resized(options.size) if options.size else series.grid
     geometry = covering_geometry(grid, angles, options.fan(may_assume=True))

@@ -10,7 +10,7 @@ import torch
 
 from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
-from ctrecon.io.dataset import Split
+from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.outputs import locked
 from ctrecon.io.text import read_toml, with_overrides
 from ctrecon.learning.batches import load_batches, micro_batches
@@ -59,6 +59,8 @@ def train(
     values = with_overrides(read_toml(Path(recipe)), settings or {})
     start = read_network(str(init), init_range, "--init-range") if init else None
     plan = _plan(values, str(recipe), start[1] if start else None)
+    if plan.needs_init and not start:
+        raise InputError(f"{recipe} goes on from trained weights; give --init, such as bundled")
     split = Split(Path(data), "train")
     if plan.network.get("channels", 1) != split.channels:
         kind = "CT" if split.channels == 1 else "photographs"
@@ -67,8 +69,12 @@ def train(
         raise InputError("data.gain_deviation would change CT numbers; it is for photographs")
     if plan.data.lesions_per_dm2 and split.channels > 1:
         raise InputError("data.lesions_per_dm2 is for CT, and the data set holds photographs")
+    if plan.validation.every_images and "val" not in split_names(Path(data)):
+        raise InputError(
+            f"{data} has no 'val' split; add patients, or set validation.every_images=0"
+        )
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
-    task = (Supervised if plan.gan else Denoising)(plan, split)
+    task = (Supervised if plan.gan else Denoising)(plan, split, start[1] if start else None)
     samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
     network = start[0] if start else task.network()

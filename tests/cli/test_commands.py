@@ -84,7 +84,7 @@ def test_inspect_lists_series_warnings_and_skips(body, tmp_path, run):
     for part in ("Abdomen", "32x32", "1.5 x 1.5 x 2", "1 gap", "16x16", "B70f", "Skipped 1"):
         assert part in table
     assert "Thumbs.db" not in table
-    assert "Thumbs.db" in run("inspect", tmp_path, "--names")[1]
+    assert "Thumbs.db" in run("inspect", tmp_path, "--list-skipped")[1]
 
 
 def test_inspect_describes_the_bundled_prior(run):

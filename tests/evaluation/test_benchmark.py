@@ -7,6 +7,7 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
+from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.suite import SUITES, load_suite
 from ctrecon.evaluation.summary import estimate
 from tests import dicom_builders as dicom
@@ -57,7 +58,7 @@ def test_backward_passes_are_counted(benchmark):
 
 
 def test_a_slow_row_runs_on_a_subset_where_the_others_are_shown_again(benchmark):
-    report = benchmark(suite(MCG.replace(" }", ", slices_a_patient = 1 }"), FBP))
+    report = benchmark(suite(MCG.replace(" }", ", slices_per_patient = 1 }"), FBP))
     summary = sheet(report, "summary")
     assert [(row["table"], row["label"]) for row in summary] == [
         ("few, 4 slices", "'=FBP"),
@@ -170,3 +171,18 @@ def test_a_mistake_in_a_suite_is_named(benchmark, text, message):
 def test_a_misspelt_suite_names_the_nearest():
     with pytest.raises(InputError, match="did you mean 'quick'"):
         load_suite("quik")
+
+
+def test_a_tree_with_a_train_folder_gives_only_its_test_patients(tmp_path):
+    dicom.write_base(tmp_path / "train", dicom.base_hu(5))
+    with pytest.raises(InputError, match="no test folder"):
+        load_cases(tmp_path)
+    dicom.write_base(tmp_path / "test", dicom.base_hu(2, seed=1), PatientID="other")
+    found = [case.series.images[0] for case in load_cases(tmp_path)]
+    assert np.array_equal(found, dicom.base_hu(2, seed=1))
+
+
+def test_a_function_that_returns_hu_is_warned_of(benchmark, tmp_path, caplog):
+    (tmp_path / "hu.py").write_text("def run(y, A, prior):\n    return 2000 * A.fbp(y) - 1000")
+    benchmark(suite('{ label = "HU", function = "hu.py:run" }'))
+    assert "did not return x = (HU + 1000) / 2000" in caplog.text

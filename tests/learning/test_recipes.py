@@ -64,6 +64,8 @@ def test_set_changes_any_value(runs):
         ("--set optimizer.betas=[0.9,1.0]", "less than 1"),
         ("--set data.pixel_size_mm=[2,1]", "smaller size first"),
         ("--set batch=0", "greater than 0"),
+        ("--set needs_init=true", "give --init"),
+        ("--data .", "ctrecon prepare"),
         ("--init-range 0 1", "give both"),
         ("--init bundled --init-range 0 1", "leave out --init-range"),
         ("--init bundled", "leave [network]"),
@@ -89,6 +91,7 @@ def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source)
     *earliest, latest = new["training"]["earlier_stages"]
     assert earliest == old["training"].get("earlier_stages", [])
     assert latest["images"] == old["training"]["images"]
+    assert new["pixel_size_mm"][0] <= old["pixel_size_mm"][0]
     assert old["credit"] in new["credit"]
     assert "Test data" in new["credit"]
 

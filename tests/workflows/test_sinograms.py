@@ -203,3 +203,32 @@ def test_the_measured_tooth_has_its_published_centre(shared_data, caplog):
         ctrecon.reconstruct(shared_data / "measured" / "tooth.h5", **options)
     (found,) = (record.args[0] for record in caplog.records if "Centre" in record.msg)
     assert 319.5 + found == pytest.approx(295.5, abs=1)
+
+
+def patient_like(geometry, slices=1):
+    shapes = [disc(22 + index / 4, 9, 5) for index in range(slices)]
+    return 0.0192 * np.stack([sinogram(shape, geometry) for shape in shapes])
+
+
+@pytest.mark.parametrize(
+    ("array", "options", "warning"),
+    [
+        (patient_like(GEOMETRY, 4), {}, None),
+        (patient_like(ScanGeometry(even_angles_rad(8), 70, 1.5), 12), {}, None),
+        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {"arc_deg": 360}, None),
+        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "check --arc"),
+        (patient_like(GEOMETRY), {"size": 20}, "beyond the image's 40 mm"),
+        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "check --center-offset"),
+        (patient_like(GEOMETRY, 4).swapaxes(0, 1), {}, "stack of projections"),
+    ],
+)
+def test_a_wrong_geometry_is_warned_of_even_for_fbp(tmp_path, caplog, array, options, warning):
+    density(saved(tmp_path, array), **options)
+    assert [warning in message for message in caplog.messages] == ([True] if warning else [])
+
+
+def test_images_that_are_not_in_hu_are_warned_of(tmp_path, caplog):
+    ctrecon.simulate(saved(tmp_path, 1000 * TRUTH - 1000), views=4, pixel_size_mm=2)
+    assert not caplog.text
+    ctrecon.simulate(saved(tmp_path, 1000 * TRUTH + 24), views=4, pixel_size_mm=2)
+    assert "go down to 24; are they in HU?" in caplog.text

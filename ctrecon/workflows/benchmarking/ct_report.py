@@ -19,7 +19,7 @@ from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 QUALITY = (
     *(PSNR, SSIM, Column("rmse_hu", "RMSE, HU", 1)),
-    *(PSNR_GAP, SSIM_GAP, Column("rmse_hu", "RMSE less last row's", 1, paired=True)),
+    *(PSNR_GAP, SSIM_GAP, Column("rmse_hu", "RMSE minus last row's", 1, paired=True)),
 )
 SOFT_TISSUE = (
     Column("bias_hu", "Bias, HU", 1),
