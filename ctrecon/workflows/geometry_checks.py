@@ -41,7 +41,7 @@ def warn_of_wrong_geometry(
         elif abs(offset - geometry.center_offset_mm / geometry.detector_spacing_mm) > allowed:
             notes.warning(
                 "The axis seems to lie %.3g mm from the detector's middle; "
-                "check --center-offset, or set it to auto",
+                "check --arc, then --center-offset, which may be auto",
                 offset * geometry.detector_spacing_mm,
             )
 
