@@ -23,7 +23,7 @@ STEPS_AN_AVERAGED_STEP = 6
 
 
 class McgSettings(Table):
-    steps: PositiveInt = 36
+    steps: PositiveInt = 32
     sigma_max: PositiveFloat = 0.5
     sigma_min: PositiveFloat | None = None
     first_noise_share: NonNegativeFloat = 1.2

@@ -67,7 +67,10 @@ METHODS = {
     "mcg": Method(
         mcg,
         McgSettings,
-        {"fast": Preset({"steps": 10, "gradient_weight": 1.8}), "best": Preset(runs=4)},
+        {
+            "fast": Preset({"steps": 8, "gradient_weight": 1.8}),
+            "best": Preset({"steps": 48}, runs=4),
+        },
         uses_prior=True,
         # The data then leave coarse shapes open, and the consistency step converges slowly.
         limited_arc={"sigma_max": 0.7, "cg_steps": 6},
