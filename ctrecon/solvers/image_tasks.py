@@ -14,10 +14,10 @@ from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.tables import suggestion
 
-# The methods' own defaults suit CT, where the data fix all coarse shapes.
+# The methods' own defaults suit CT, where the data fix all coarse shapes and there is soft tissue.
 TASK_SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
-    "inpaint": {"dds": {"sigma_max": 1.0}},
-    "colorize": {"mcg-pc": {"guide_corrector": True}},
+    "inpaint": {"mcg": {"contrast_boost": 0}, "dds": {"sigma_max": 1.0}},
+    "colorize": {"mcg": {"contrast_boost": 0}, "mcg-pc": {"guide_corrector": True}},
 }
 
 

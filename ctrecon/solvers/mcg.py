@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from ctrecon.operators.linear import inner, ratio
+from ctrecon.priors.boosted import Boosted
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback, noise_levels
 from ctrecon.solvers.noise import Noise
@@ -18,7 +19,6 @@ from ctrecon.tables import Table
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.
 CARRIED_SHARE = 0.97
-SPREAD_OVER_SIGMA = 1.8
 STEPS_AN_AVERAGED_STEP = 6
 
 
@@ -32,6 +32,8 @@ class McgSettings(Table):
     # From 2 on, each step overshoots by more than the last.
     gradient_weight: Annotated[float, Field(ge=0, lt=2)] = 1.6
     momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
+    contrast_boost: Annotated[float, Field(ge=0, le=1)] = 0.4
+    spread: PositiveFloat = 1.8
     cg_steps: PositiveInt = 3
     neighbour_pull: NonNegativeFloat = 0.3
 
@@ -56,16 +58,17 @@ def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) 
     for step, sigma in problem.track(enumerate(sigmas)):
         noisy = x + sigma * (next(perturbations) + carried) + momentum * (x - previous) * (step > 1)
         previous = x
+        denoiser = Boosted(prior, x, settings.contrast_boost) if step else prior
         if settings.gradient == "backward":
-            x = _denoise_and_descend(problem, prior, noisy, sigma, settings)
+            x = _denoise_and_descend(problem, denoiser, noisy, sigma, settings)
         else:
-            x = prior(noisy, sigma)
+            x = denoiser(noisy, sigma)
         if problem.coupling is not None and settings.neighbour_pull:
             x = _towards_neighbours(x, problem.coupling, settings.neighbour_pull * sigma)
         x = x.clamp(min=0)
         # Noisy data must not be met in full, so what they have asked for already counts as given.
         given = 0 if problem.variance is None else sigma * carried
-        wanted = problem.project(x - given, SPREAD_OVER_SIGMA * sigma, cg_steps) - x
+        wanted = problem.project(x - given, settings.spread * sigma, cg_steps) - x
         x = x + wanted
         if settings.gradient == "carried":
             carried = CARRIED_SHARE * carried + settings.gradient_weight / sigma * wanted

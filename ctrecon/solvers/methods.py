@@ -68,7 +68,7 @@ METHODS = {
         mcg,
         McgSettings,
         {
-            "fast": Preset({"steps": 8, "gradient_weight": 1.8}),
+            "fast": Preset({"steps": 8, "gradient_weight": 1.8, "spread": 1.2}),
             "best": Preset({"steps": 48}, runs=4),
         },
         uses_prior=True,

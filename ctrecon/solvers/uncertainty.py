@@ -6,7 +6,7 @@ from scipy import ndimage
 # The runs agree with each other far more than with the truth. These were fitted on the
 # validation patients, by benchmarks/uncertainty.py, so that 95 % of body pixels lie within
 # two deviations. The floor is the source's own noise, which no run recovers.
-SPREAD_FACTOR = 8.9
+SPREAD_FACTOR = 13.6
 FLOOR = 0.0093
 SMOOTHING_PIXELS = 0.8
 
