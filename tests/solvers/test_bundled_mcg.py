@@ -1,0 +1,38 @@
+"""What mcg's settings must deliver with the bundled prior."""
+
+import numpy as np
+import torch
+
+import ctrecon
+from ctrecon import ImageGrid, radon
+from ctrecon.geometry import covering_geometry, even_angles_rad
+from tests.phantoms import ELLIPSES, disc, draw, relative_error
+
+GRID = ImageGrid(64, 64, 1.25, 1.25)
+BODY = torch.from_numpy(draw(ELLIPSES, GRID))[None] * 0.53
+
+
+def projector(views):
+    return radon(GRID, covering_geometry(GRID, even_angles_rad(views)))
+
+
+def test_the_fast_preset_does_not_keep_the_noise_of_many_views():
+    def error(views, **settings):
+        operator = projector(views)
+        y = operator(BODY)
+        y = y + 0.5 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+        x = ctrecon.solve(y, operator, variance=0.25, preset="fast", settings=settings)
+        return relative_error(x, BODY)
+
+    assert error(180) < error(15) < error(180, spread=1.8)
+
+
+def test_the_boost_keeps_more_of_a_faint_lesion():
+    operator, site = projector(8), draw(disc(5, 2, -14), GRID)
+    y = operator(BODY), operator(BODY - 0.025 * torch.from_numpy(site))
+
+    def kept(**settings):
+        without, with_lesion = (ctrecon.solve(data, operator, settings=settings) for data in y)
+        return np.average((without - with_lesion)[0], weights=site) / 0.025
+
+    assert kept(contrast_boost=0) + 0.01 < kept() < 1
