@@ -84,7 +84,8 @@ def main() -> None:
         return seconds(run) / SIRT_ITERATIONS
 
     def our_slice(**options: object) -> float:
-        return seconds(partial(ctrecon.reconstruct, scan, device="cpu", **options)) / len(scan)
+        slices = 1 if "slices" in options else len(scan)
+        return seconds(partial(ctrecon.reconstruct, scan, device="cpu", **options)) / slices
 
     for batch in (1, 16):
         timing = ratio(partial(our_pair, batch), peer_pair, 9)
@@ -92,13 +93,13 @@ def main() -> None:
     methods = {
         "mcg fast": {"prior": prior, "preset": "fast"},
         "mcg default": {"prior": prior},
-        "mcg best": {"prior": prior, "preset": "best"},
+        "mcg best, on one slice": {"prior": prior, "preset": "best", "slices": "0"},
         "mcg compiled": {"prior": ctrecon.load_prior(device="cpu", compile=True)},
         "fista-tv at ToMoBAR's settings": {"method": "fista-tv", "settings": TOMOBAR_SETTINGS},
     }
     for name, options in methods.items():
         if given.only in name:
-            timing = ratio(partial(our_slice, **options), sirt_iteration, 3)
+            timing = ratio(partial(our_slice, **options), sirt_iteration, 9 if "fast" in name else 3)
             print(f"{name}, a slice against a SIRT iteration: {timing}")
     solve = partial(ctrecon.reconstruct, scan, device="cpu", prior=prior, slices="0")
     solve()
