@@ -99,7 +99,8 @@ def main() -> None:
     }
     for name, options in methods.items():
         if given.only in name:
-            timing = ratio(partial(our_slice, **options), sirt_iteration, 9 if "fast" in name else 3)
+            rounds = 9 if "fast" in name else 3
+            timing = ratio(partial(our_slice, **options), sirt_iteration, rounds)
             print(f"{name}, a slice against a SIRT iteration: {timing}")
     solve = partial(ctrecon.reconstruct, scan, device="cpu", prior=prior, slices="0")
     solve()
