@@ -218,7 +218,7 @@ def patient_like(geometry, slices=1):
         (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {"arc_deg": 360}, None),
         (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "check --arc"),
         (patient_like(GEOMETRY), {"size": 20}, "beyond the image's 40 mm"),
-        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "The axis seems to lie"),
+        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "check --arc, then --center-offset"),
         (patient_like(GEOMETRY, 4).swapaxes(0, 1), {}, "stack of projections"),
     ],
 )
