@@ -81,6 +81,17 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     print("\n".join(aligned(cells)))
 
 
+def print_facts(facts: Mapping[Any, Any], indent: str = "  ") -> None:
+    """A line for each value, with nested tables indented and lists of tables numbered."""
+    for name, value in facts.items():
+        listed = isinstance(value, list | tuple) and any(isinstance(v, Mapping) for v in value)
+        if listed or isinstance(value, Mapping):
+            print(f"{indent}{printable(name)}:")
+            print_facts(dict(enumerate(value, 1)) if listed else value, indent + "  ")
+        else:
+            print(f"{indent}{printable(name)}: {printable(value)}")
+
+
 def printable(value: Any) -> str:
     """Text from a file must not drive the terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in str(value))

@@ -5,19 +5,18 @@ from typer import Argument
 
 import ctrecon
 from ctrecon.cli import options as o
-from ctrecon.cli.display import print_skipped, print_table, printable
+from ctrecon.cli.display import print_facts, print_skipped, print_table
 
 
 def command(
-    path: Annotated[Path, Argument(help="DICOM, a volume, a scan, a data set or weights.")],
+    path: Annotated[Path, Argument(help="DICOM, a volume, scan, data set, weights or photograph.")],
     names: o.Names = False,
 ) -> None:
     """Say what a file or folder holds."""
     found = ctrecon.inspect(path)
     print(found.kind if found.rows else "No CT series")
     if len(found.rows) == 1 and found.kind != "DICOM":
-        for name, value in found.rows[0].items():
-            print(f"  {name}: {printable(value)}")
+        print_facts(found.rows[0])
     elif found.rows:
         print_table(found.rows)
     print_skipped(found.skipped, names=names)

@@ -47,6 +47,11 @@ def is_photo(path: Path) -> bool:
     return path.suffix.lower() in FORMATS and not path.is_dir()
 
 
+def is_colour_tiff(path: Path) -> bool:
+    with reading(path, "a TIFF image"), tifffile.TiffFile(path) as file:
+        return file.pages.first.samplesperpixel > 1
+
+
 def list_photos(folder: Path) -> list[Path]:
     """Those in a folder and below it, without hidden files such as macOS's `._a.png`."""
     return sorted(p for p in folder.rglob("*") if is_photo(p) and not p.name.startswith("."))

@@ -9,6 +9,15 @@ from ctrecon.io.outputs import check_output, is_occupied
 from ctrecon.io.series_files import check_writable, is_series_folder, split_suffix, write_series
 from ctrecon.series import Series
 
+DEVIATION_MARK = "_std"
+
+
+def is_deviation_map(path: Path) -> bool:
+    """Judged by its name and its neighbour, since `.npy` files say nothing of themselves."""
+    stem, suffix = split_suffix(path)
+    images = path.parent / f"{stem.removesuffix(DEVIATION_MARK)}{suffix}"
+    return stem.endswith(DEVIATION_MARK) and images.exists()
+
 
 @dataclass(frozen=True)
 class Destination:
@@ -24,7 +33,7 @@ class Destination:
     @property
     def deviation(self) -> Path:
         stem, suffix = split_suffix(self.out)
-        return self.out.with_name(f"{stem}_std{suffix}")
+        return self.out.with_name(f"{stem}{DEVIATION_MARK}{suffix}")
 
     def check(self, placement: Series, inputs: list[Path], *, overwrite: bool) -> None:
         check_writable(placement, self.out)

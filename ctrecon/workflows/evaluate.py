@@ -10,6 +10,7 @@ from ctrecon.evaluation.metrics import Scores, mean_scores, score
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.notes import notes
 from ctrecon.series import Series
+from ctrecon.workflows.destination import is_deviation_map
 from ctrecon.workflows.options import PathLike, choose_slices
 
 SAME_EXTENT = 0.01
@@ -77,4 +78,6 @@ def _is_bare(source: PathLike | Series) -> bool:
 def _open(source: PathLike | Series, number: int | None) -> Series:
     if isinstance(source, Series):
         return source
+    if is_deviation_map(Path(source)):
+        notes.warning("%s is named like a deviation map, whose scores mean nothing", source)
     return read_series(Path(source), series=number, pixel_size_mm=1 if _is_bare(source) else None)

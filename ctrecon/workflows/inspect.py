@@ -12,6 +12,7 @@ from ctrecon.geometry import ImageGrid
 from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.dicom import find_series
 from ctrecon.io.hdf5 import stored_kind
+from ctrecon.io.photos import is_colour_tiff, is_photo, read_photo
 from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
@@ -29,7 +30,7 @@ class Inspection:
 
 
 def inspect(path: PathLike) -> Inspection:
-    """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a checkpoint."""
+    """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a photograph."""
     path = BUNDLED.get(str(path), Path(path))
     suffix = "" if path.is_dir() else path.suffix.lower()
     kind = stored_kind(path)
@@ -38,6 +39,9 @@ def inspect(path: PathLike) -> Inspection:
     if kind == "series" or suffix in (".nii", ".gz"):
         series = read_series(path)
         return Inspection("volume", [_layout(series.grid, series.planes) | {"units": series.units}])
+    # A grey TIFF may be either, and is taken for a sinogram.
+    if is_photo(path) and (suffix not in ARRAY_SUFFIXES or is_colour_tiff(path)):
+        return Inspection("photograph", [_photo(path)])
     if kind == "array" or suffix in ARRAY_SUFFIXES:
         found = read_sinograms(path)
         angles = f"{min(a):g} to {max(a):g} degrees" if (a := found.angles_deg) else "not stored"
@@ -89,6 +93,16 @@ def _split(split: Split) -> dict[str, Any]:
         "slices": len(split),
         "matrix": ", ".join(f"{rows}x{columns}" for rows, columns in matrices),
         "pixel mm": f"{sizes.min():.3g} to {sizes.max():.3g}",
+    }
+
+
+def _photo(path: Path) -> dict[str, Any]:
+    photo = read_photo(path)
+    rows, columns, channels = photo.pixels.shape
+    return {
+        "matrix": f"{rows}x{columns}",
+        "channels": ("RGB" if channels == 3 else "grey") + " and alpha" * (photo.alpha is not None),
+        "bits": photo.white.bit_length(),
     }
 
 

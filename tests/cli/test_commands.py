@@ -2,8 +2,10 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from ctrecon import radon
 from ctrecon.bundled import BUNDLED
@@ -88,7 +90,25 @@ def test_inspect_lists_series_warnings_and_skips(body, tmp_path, run):
 
 
 def test_inspect_describes_the_bundled_prior(run):
-    assert "The Cancer Imaging Archive" in run("inspect", "bundled")[1]
+    lines = run("inspect", "bundled")[1]
+    assert "The Cancer Imaging Archive" in lines
+    assert "\n  network:\n    kind: unet\n" in lines
+    assert "{" not in lines
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_inspect_describes_a_photograph(name, tmp_path, run):
+    Image.new("RGBA", (30, 20)).save(tmp_path / name)
+    wanted = "photograph\n  matrix: 20x30\n  channels: RGB and alpha\n  bits: 8\n"
+    assert run("inspect", tmp_path / name)[:2] == (0, wanted)
+
+
+def test_evaluate_warns_of_a_deviation_map(tmp_path, run):
+    for name in ("x.npy", "x_std.npy", "lone_std.npy"):
+        np.save(tmp_path / name, np.zeros((16, 16)))
+    for name, warned in [("x_std.npy", True), ("x.npy", False), ("lone_std.npy", False)]:
+        code, _, notes = run("evaluate", tmp_path / name, tmp_path / "x.npy")
+        assert (code, "deviation map" in notes) == (0, warned)
 
 
 def test_doctor_passes_here(run):
