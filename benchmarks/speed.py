@@ -18,8 +18,8 @@ from ctrecon.series import Stack
 
 SIRT_ITERATIONS = 50
 MATRIX_SIDE = 2048
-ONE_SLAB = "0:6"
-TOMOBAR_SETTINGS = {"steps": 300, "strength": 1e-4}
+SLAB = 6
+TOMOBAR_OPTIONS = {"method": "fista-tv", "settings": {"steps": 300, "strength": 1e-4}}
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -65,7 +65,7 @@ def main() -> None:
     arguments.add_argument("--only", default="", help="time only the methods of this name")
     given = arguments.parse_args()
     series = given.data / "ct" / "series"
-    scan = ctrecon.simulate(series, views=18, size=256, ideal=True, slices=ONE_SLAB)
+    scan = ctrecon.simulate(series, views=18, size=256, ideal=True, slices=f"0:{SLAB}")
     scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
     rays = astra.create_proj_geom("parallel", 1, 363, np.array(scan.geometry.angles_rad))
     peer = astra.OpTomo(astra.create_projector("linear", rays, astra.create_vol_geom(256, 256)))
@@ -83,24 +83,25 @@ def main() -> None:
         run = partial(peer.reconstruct, "SIRT", scan.sinograms[0], SIRT_ITERATIONS)
         return seconds(run) / SIRT_ITERATIONS
 
-    def our_slice(**options: object) -> float:
-        slices = 1 if "slices" in options else len(scan)
-        return seconds(partial(ctrecon.reconstruct, scan, device="cpu", **options)) / slices
+    def our_slice(count: int, options: dict[str, object]) -> float:
+        solve = partial(ctrecon.reconstruct, scan, device="cpu", slices=f"0:{count}", **options)
+        return seconds(solve) / count
 
     for batch in (1, 16):
         timing = ratio(partial(our_pair, batch), peer_pair, 9)
         print(f"Projection and back-projection a slice, batch {batch}: {timing}")
-    methods = {
-        "mcg fast": {"prior": prior, "preset": "fast"},
-        "mcg default": {"prior": prior},
-        "mcg best, on one slice": {"prior": prior, "preset": "best", "slices": "0"},
-        "mcg compiled": {"prior": ctrecon.load_prior(device="cpu", compile=True)},
-        "fista-tv at ToMoBAR's settings": {"method": "fista-tv", "settings": TOMOBAR_SETTINGS},
-    }
-    for name, options in methods.items():
+    compiled = ctrecon.load_prior(device="cpu", compile=True)
+    methods = [
+        # Name, slices, rounds, options
+        ("mcg fast", SLAB, 9, {"prior": prior, "preset": "fast"}),
+        ("mcg default", SLAB, 3, {"prior": prior}),
+        ("mcg best, on one slice", 1, 3, {"prior": prior, "preset": "best"}),
+        ("mcg compiled", SLAB, 3, {"prior": compiled}),
+        ("fista-tv at ToMoBAR's settings", SLAB, 3, TOMOBAR_OPTIONS),
+    ]
+    for name, count, rounds, options in methods:
         if given.only in name:
-            rounds = 9 if "fast" in name else 3
-            timing = ratio(partial(our_slice, **options), sirt_iteration, rounds)
+            timing = ratio(partial(our_slice, count, options), sirt_iteration, rounds)
             print(f"{name}, a slice against a SIRT iteration: {timing}")
     solve = partial(ctrecon.reconstruct, scan, device="cpu", prior=prior, slices="0")
     solve()
