@@ -24,7 +24,10 @@ class Turned(Wrapped):
             return self.prior.with_variance(x, sigma)
         call = next(self._calls)
         turns, mirror = divmod(call % self.orientations, 2)
-        flipped, (down, across) = [-1] if mirror else [], SHIFTS[call % len(SHIFTS)]
+        flipped = [-1] if mirror else []
+        # A shift wraps around, which would join a photograph's unlike borders in a false edge.
+        is_photograph = x.ndim == 4 and x.shape[1] > 1
+        down, across = (0, 0) if is_photograph else SHIFTS[call % len(SHIFTS)]
 
         def back(image: Tensor) -> Tensor:
             return image.flip(flipped).rot90(-turns, PLANE).roll((-down, -across), PLANE)

@@ -108,8 +108,10 @@ def test_tiles_change_neither_a_pixelwise_denoiser_nor_its_gradient():
     torch.testing.assert_close((tiled[0], tiled[1](vector)), (whole[0], whole[1](vector)))
 
 
-@pytest.mark.parametrize(("known", "shown"), [(1, 1), (2, 18), (8, 72)])
-def test_turning_shows_each_orientation_at_each_shift_and_undoes_them(known, shown):
+@pytest.mark.parametrize(
+    ("known", "channels", "shown"), [(1, 1, 1), (2, 1, 18), (8, 1, 72), (2, 3, 2), (8, 3, 8)]
+)
+def test_turning_shows_each_orientation_shifts_only_ct_and_undoes_both(known, channels, shown):
     seen = set()
 
     class Watching(Denoiser):
@@ -119,7 +121,7 @@ def test_turning_shows_each_orientation_at_each_shift_and_undoes_them(known, sho
             seen.add(tuple(x.flatten().tolist()))
             return x**2
 
-    x, turned = torch.arange(110.0).view(1, 1, 10, 11), Turned(Watching())
+    x, turned = torch.arange(110.0 * channels).view(1, channels, 10, 11), Turned(Watching())
     for _ in range(80):
         denoised, pullback = denoise_with_pullback(turned, x, 0.2)
         assert torch.equal(denoised, x**2)

@@ -117,6 +117,14 @@ def test_the_colour_prior_is_small_and_is_refused_for_ct(body):
         ctrecon.reconstruct(body, views=8, prior="bundled-colour")
 
 
+def test_opposite_borders_do_not_bleed_into_each_other(folder):
+    ramp = np.tile(np.linspace(0, 255, 48).astype(np.uint8)[:, None, None], (1, 48, 3))
+    write_photo(Photo(ramp), folder / "ramp.png")
+    (out,) = ctrecon.restore("inpaint", "ramp.png", mask="random", out="filled.png")
+    error = np.abs(read_photo(out).pixels.astype(float) - ramp)[[0, -1]].mean()
+    assert error < 255 / 8
+
+
 def test_a_folder_of_photographs_trains_a_prior_that_draws_and_is_benchmarked(folder, run):
     for index, name in enumerate(["train/a.png", "train/b.jpg", "val/c.tif", "val/._c.png"]):
         write_photo(Photo(CAT[index:]), folder / "photos" / name)
