@@ -15,9 +15,23 @@ from ctrecon.solvers.problem import Problem
 from ctrecon.tables import suggestion
 
 # The methods' own defaults suit CT, where the data fix all coarse shapes and there is soft tissue.
+IMAGE_MCG = {
+    "gradient": "backward",
+    "gradient_weight": 1.0,
+    "momentum": 0,
+    "contrast_boost": 0,
+    "first_noise_share": 1.3,
+    "last_noise_share": 0.7,
+}
 TASK_SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
-    "inpaint": {"mcg": {"contrast_boost": 0}, "dds": {"sigma_max": 1.0}},
-    "colorize": {"mcg": {"contrast_boost": 0}, "mcg-pc": {"guide_corrector": True}},
+    "inpaint": {
+        "mcg": IMAGE_MCG | {"sigma_max": 1.0, "sigma_min": 0.01},
+        "dds": {"sigma_max": 1.0},
+    },
+    "colorize": {
+        "mcg": IMAGE_MCG | {"sigma_max": 0.25, "sigma_min": 0.007},
+        "mcg-pc": {"guide_corrector": True},
+    },
 }
 
 
