@@ -93,7 +93,7 @@ def test_results():
         ("scan.h5", "curved=True"),
         ("series.h5", "16x16"),
         ("dataset.h5", "train"),
-        ("weights.safetensors", "'widths': [4]"),
+        ("weights.safetensors", "widths: [4]"),
         ("checkpoint.pt", "images: 4"),
     ],
 )
