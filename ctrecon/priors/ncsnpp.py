@@ -14,7 +14,6 @@ from torch.nn import functional
 from ctrecon.priors import fir
 from ctrecon.priors.layers import Block, pad_to_multiple
 
-FOURIER_SCALE = 16.0
 NEAR_ZERO = 1e-10
 
 Layer = TypeVar("Layer", nn.Conv2d, nn.Linear)
@@ -108,11 +107,12 @@ class NCSNpp(nn.Module):
         width: int = 128,
         multipliers: Sequence[int] = (1, 2, 2, 2),
         blocks: int = 4,
+        fourier_scale: float = 16.0,
     ) -> None:
         super().__init__()
         self.stride = 2 ** (len(multipliers) - 1)
         embedding = 4 * width
-        self.frequencies = nn.Parameter(FOURIER_SCALE * torch.randn(width), requires_grad=False)
+        self.frequencies = nn.Parameter(fourier_scale * torch.randn(width), requires_grad=False)
         self.embed = nn.Sequential(
             _initialised(nn.Linear(2 * width, embedding)),
             nn.SiLU(),

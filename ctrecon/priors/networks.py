@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Annotated, Any
 
 import torch
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 from torch import nn
 
 from ctrecon.errors import InputError
@@ -28,6 +28,7 @@ class NCSNppShape(Table):
     width: Annotated[Width, Field(multiple_of=4)] = 128
     multipliers: Annotated[tuple[Count, ...], Field(min_length=1, max_length=8)] = (1, 2, 2, 2)
     blocks: Count = 4
+    fourier_scale: PositiveFloat = 16.0
 
 
 NETWORKS: dict[str, tuple[type[Table], type[nn.Module]]] = {
