@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from ctrecon.solvers.problem import Problem
 
 # However noisy the iterate, a denoised pixel is not much further than this from the truth.
 LARGEST_SPREAD = 0.06
+
+CorrectorStep = Literal["adaptive", "fixed"]
 
 
 def noise_levels(largest: float, smallest: float, count: int) -> list[float]:
@@ -44,10 +47,18 @@ def project_at_level(problem: Problem, x: Tensor, sigma: float, z: Tensor, steps
     return problem.project(x - sigma * z, sigma or LARGEST_SPREAD, steps) + sigma * z
 
 
-def langevin_corrector(x: Tensor, denoised: Tensor, sigma: float, z: Tensor, snr: float) -> Tensor:
+def langevin_corrector(
+    x: Tensor, denoised: Tensor, sigma: float, z: Tensor, snr: float, rule: CorrectorStep
+) -> Tensor:
+    """One step of Langevin dynamics. "adaptive" is the rule of Song et al. 2021.
+
+    That rule can run away: a small prior takes surplus noise for anatomy, so the score shrinks and
+    the step grows. "fixed" is the step that it gives for a score of pure noise.
+    """
     score = (denoised - x) / sigma**2
-    step = 2 * snr**2 * ratio(inner(z, z), inner(score, score))
-    return x + step * score + (2 * step).sqrt() * z
+    scale = sigma**2 if rule == "fixed" else ratio(inner(z, z), inner(score, score))
+    step = 2 * snr**2 * scale
+    return x + step * score + (2 * step) ** 0.5 * z
 
 
 def reverse_predictor(

@@ -13,6 +13,7 @@ from torch import Tensor
 from ctrecon.operators.linear import ratio
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import (
+    CorrectorStep,
     langevin_corrector,
     misfit_gradient,
     noise_levels,
@@ -30,6 +31,7 @@ class McgPcSettings(Table):
     sigma_max: PositiveFloat | None = None
     sigma_min: PositiveFloat = 0.01
     snr: PositiveFloat = 0.16
+    corrector_step: CorrectorStep = "adaptive"
     alpha: NonNegativeFloat = 0.1
     gradient_at: Literal["denoised", "iterate"] = "denoised"
     consistency: Literal["paper", "released", "none"] = "paper"
@@ -41,7 +43,8 @@ class McgPcSettings(Table):
 def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: Noise) -> Tensor:
     """Chung et al. 2022, on the VE-SDE: corrector, predictor, gradient, consistency.
 
-    Unlike the released code it ends by denoising, so that no noise stays in the image.
+    The released code takes the predictor first, and guides the corrector. Unlike it, this ends by
+    denoising, so that no noise stays in the image.
     """
     operator, cg_steps = problem.operator, settings.cg_steps
     sigmas = noise_levels(
@@ -49,6 +52,9 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
     )
     x = sigmas[0] * noise.like(problem.zeros())
     coverage = operator.T(operator(torch.ones_like(x)))
+    released = settings.consistency == "released"
+    # The paper's alpha / |r| times the gradient of |r|^2 is twice alpha times that of |r|.
+    weight = (1 if released else 2) * settings.alpha * prior.unit
 
     def guided(
         x: Tensor, move: Callable[..., Tensor], sigma: float, level: float, relaxation: float
@@ -60,9 +66,8 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
             x = move(start, denoised)
             blur = level * noise.like(x)
             estimate = denoised if settings.gradient_at == "denoised" else x - blur
-        # alpha / |r| times the gradient of |r|^2 is twice alpha times that of |r|.
-        step = 2 * settings.alpha * prior.unit * misfit_gradient(problem, estimate, start)
-        if settings.consistency == "released":
+        step = weight * misfit_gradient(problem, estimate, start)
+        if released:
             unmeasured = step - problem.correction(operator(step), level, cg_steps)
             return x + relaxation * ratio(operator.T(problem.residual(x)), coverage) - unmeasured
         if settings.consistency == "none":
@@ -72,13 +77,15 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
     relaxations = np.linspace(*RELEASED_RELAXATION, settings.steps).tolist()
     sweeps = zip(pairwise(sigmas), relaxations, strict=True)
     for (sigma, next_sigma), relaxation in problem.track(sweeps):
-        correct = partial(langevin_corrector, sigma=sigma, z=noise.like(x), snr=settings.snr)
-        if settings.guide_corrector:
-            x = guided(x, correct, sigma, sigma, relaxation)
-        else:
-            x = correct(x, prior(x, sigma))
-        predict = partial(reverse_predictor, sigma=sigma, next_sigma=next_sigma, z=noise.like(x))
-        x = guided(x, predict, sigma, next_sigma, relaxation)
+        correct = partial(langevin_corrector, snr=settings.snr, rule=settings.corrector_step)
+        predict = partial(reverse_predictor, next_sigma=next_sigma)
+        moves = [(correct, sigma), (predict, next_sigma)]
+        for is_last, (move, level) in enumerate(moves[::-1] if released else moves):
+            move = partial(move, sigma=sigma, z=noise.like(x))
+            if is_last or settings.guide_corrector:
+                x = guided(x, move, sigma, level, relaxation)
+            else:
+                x = move(x, prior(x, sigma))
     x = prior(x, sigmas[-1])
     if settings.consistency == "none":
         return x

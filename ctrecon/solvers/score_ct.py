@@ -7,7 +7,12 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.solvers.diffusion import langevin_corrector, noise_levels, reverse_predictor
+from ctrecon.solvers.diffusion import (
+    CorrectorStep,
+    langevin_corrector,
+    noise_levels,
+    reverse_predictor,
+)
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.tables import Share, Table
@@ -18,6 +23,7 @@ class ScoreCtSettings(Table):
     sigma_max: PositiveFloat | None = None
     sigma_min: PositiveFloat = 0.01
     snr: PositiveFloat = 0.246
+    corrector_step: CorrectorStep = "fixed"
     mixing: Share = 0.841
     cg_steps: PositiveInt = 1
 
@@ -36,6 +42,8 @@ def score_ct(problem: Problem, prior: Denoiser, settings: ScoreCtSettings, noise
     x = sigmas[0] * noise.like(problem.zeros())
     for sigma, next_sigma in problem.track(pairwise(sigmas)):
         x = mix(x, sigma)
-        x = mix(langevin_corrector(x, prior(x, sigma), sigma, noise.like(x), settings.snr), sigma)
+        z = noise.like(x)
+        x = langevin_corrector(x, prior(x, sigma), sigma, z, settings.snr, settings.corrector_step)
+        x = mix(x, sigma)
         x = reverse_predictor(x, prior(x, sigma), sigma, next_sigma, noise.like(x))
     return problem.settle(problem.project(prior(x, sigmas[-1]), sigmas[-1], settings.cg_steps))

@@ -9,7 +9,7 @@ from ctrecon.operators.astra import AstraRadon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
-from ctrecon.solvers.diffusion import denoise_with_pullback, misfit_gradient
+from ctrecon.solvers.diffusion import denoise_with_pullback, langevin_corrector, misfit_gradient
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -118,6 +118,26 @@ def test_the_diffusion_baselines_come_near_the_gaussian_posterior_mean(method, s
     assert distance_to_posterior_mean(method, settings)[0] < 0.9
 
 
+class Credulous(Denoiser):
+    """Like a small network, it takes noise beyond the level that it is told for anatomy."""
+
+    def __call__(self, x, sigma):
+        surplus = (x.std() / sigma).clamp(min=1)
+        return x * (1 - surplus**-3)
+
+
+def test_the_fixed_corrector_step_does_not_run_away():
+    def noise_after(rule):
+        noise, x = Noise(0, 0, [0]), torch.zeros(1, 64, 64)
+        x = 0.13 * noise.like(x)
+        for _ in range(30):
+            x = langevin_corrector(x, Credulous()(x, 0.1), 0.1, noise.like(x), 0.246, rule)
+        return float(x.std())
+
+    assert noise_after("adaptive") > 10
+    assert noise_after("fixed") < 0.3
+
+
 class Curved(Denoiser):
     """Neither linear nor symmetric, so that J and its transpose differ."""
 
@@ -147,6 +167,34 @@ def test_the_gradients_match_finite_differences():
     descent = denoise_with_pullback(prior, x, 0.3)[1](pseudo_inverse_residual(x))
     wanted = slope(lambda x: pseudo_inverse_residual(x).square().sum() / 2, x, direction)
     assert -float((descent * direction).sum()) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_a_released_sweep_is_the_authors():
+    """Predictor, corrector, then 0.1 of the gradient through the corrector's own network pass."""
+    prior, sigma, next_sigma = Curved(), 0.5, 0.4
+    problem = Problem(OPERATOR(torch.ones(1, SIZE, SIZE).double()), OPERATOR)
+    noise = Noise(0, 0, [0])
+    x, z_predictor, z_corrector = (noise.like(problem.zeros()) for _ in range(3))
+    x, drop = sigma * x, sigma**2 - next_sigma**2
+    u = (x + drop * (prior(x, sigma) - x) / sigma**2 + drop**0.5 * z_predictor).requires_grad_()
+    score = (prior(u, sigma) - u) / sigma**2
+    step = 2 * (0.16 * z_corrector.norm() / score.norm()) ** 2
+    v = (u + step * score + (2 * step).sqrt() * z_corrector).detach()
+    misfit = OPERATOR.approximate_inverse(problem.residual(u + sigma**2 * score)).norm()
+    g = 0.1 * torch.autograd.grad(misfit, u)[0]
+    g = g - problem.correction(OPERATOR(g), 1, 6)
+    wanted = v + OPERATOR.T(problem.residual(v)) / OPERATOR.T(OPERATOR(torch.ones_like(v))) - g
+
+    shown = []
+
+    class Watched(Curved):
+        def __call__(self, x, sigma):
+            shown.append(x)
+            return super().__call__(x, sigma)
+
+    settings = {"steps": 1, "sigma_max": sigma, "sigma_min": next_sigma, "consistency": "released"}
+    Solver.choose("mcg-pc", settings=settings)(problem, Watched(), Noise(0, 0, [0]))
+    assert relative_error(shown[-1], wanted) < 1e-9
 
 
 class Halving(Operator):
