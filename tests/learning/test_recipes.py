@@ -41,6 +41,12 @@ def test_the_papers_recipe_has_the_papers_size():
     assert (sum(tensor.numel() for tensor in tensors), len(tensors)) == (61_433_601, 521)
 
 
+def test_the_papers_recipe_makes_the_authors_updates():
+    recipe = Recipe.parse(read_toml(RECIPES / "ncsnpp-paper.toml"), "")
+    assert recipe.images / recipe.batch == 200 * 3839
+    assert recipe.optimizer.warmup_images / recipe.batch == 5000
+
+
 def test_the_learning_rate_warms_up_holds_and_decays():
     values = {"images": 80, "batch": 10, "optimizer": {"warmup_images": 20, "decay_share": 0.5}}
     factors = [learning_rate_factor(done, Recipe.parse(values, "")) for done in range(0, 80, 10)]
