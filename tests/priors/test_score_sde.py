@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 
 import numpy as np
 import pytest
@@ -200,5 +201,68 @@ def test_a_pickle_with_code_is_refused_without_running_it(tmp_path, zipped):
 
 def test_an_average_that_does_not_fit_is_refused(tmp_path):
     path = save_checkpoint(tmp_path / "a.pth", ema={"shadow_params": list(AVERAGE.values())[2:]})
-    with pytest.raises(InputError, match="do not match"):
+    with pytest.raises(InputError, match=r"is damaged.*do not match"):
         load_prior(path, hu_range=HU_RANGE)
+
+
+def block(inputs, outputs, shortcut=None):
+    shapes = layer("GroupNorm_0.", inputs) | layer("Conv_0.", outputs, inputs, 3, 3)
+    shapes |= layer("Dense_0.", outputs, 4 * W) | layer("GroupNorm_1.", outputs)
+    return shapes | layer("Conv_1.", outputs, outputs, 3, 3) | (shortcut or {})
+
+
+def save_modules(path, modules, prefix="module.all_modules."):
+    model = {
+        f"{prefix}{i}.{name}": torch.zeros(shape)
+        for i, module in enumerate(modules)
+        for name, shape in module.items()
+    }
+    trained = [tensor for key, tensor in model.items() if not key.endswith("modules.0.W")]
+    return save_checkpoint(path, model=model, ema={"shadow_params": trained})
+
+
+def changed(changes):
+    """The paper's modules, with a list in the place of some."""
+    return [new for i in range(54) for new in changes.get(i, [module_shapes(i)])]
+
+
+SKIP_INPUT = {i: [{}, layer("Conv_0.", W, 3, 1, 1)] for i in PYRAMID}
+SKIP_OUTPUT = {i: [layer("", W), layer("", 3, W, 3, 3), module_shapes(i)] for i in UP}
+MORE_ATTENTION = {22: [module_shapes(22), module_shapes(ATTENTION)]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings"),
+    [
+        # The authors' colorization network
+        (
+            SKIP_INPUT | SKIP_OUTPUT | MORE_ATTENTION,
+            ["progressive_input = input_skip", "progressive", "attn_resolutions"],
+        ),
+        (MORE_ATTENTION, ["attn_resolutions"]),
+        ({i: [] for i in (0, *PYRAMID)}, ["embedding_type", "progressive_input = none"]),
+        ({1: [], 2: []}, ["conditional = False"]),
+        ({i: [layer("Conv_0.", W, W, 3, 3)] for i in PYRAMID}, ["fir = False"]),
+        ({10: [block(W, 2 * W, {"NIN_0.W": (W, 2 * W), "NIN_0.b": (2 * W,)})]}, ["resblock_type"]),
+    ],
+)
+def test_another_architecture_is_named_and_not_called_damaged(tmp_path, changes, settings):
+    with pytest.raises(InputError, match="architecture that ctrecon does not build") as raised:
+        load_prior(save_modules(tmp_path / "other.pth", changed(changes)))
+    assert re.findall(r"\((.*?)\)", str(raised.value)) == settings
+
+
+def test_a_refinenet_is_named(tmp_path):
+    path = save_modules(tmp_path / "v2.pth", [layer("conv.", W, W, 3, 3)], "module.refine")
+    with pytest.raises(InputError, match="does not build: it has the RefineNet"):
+        load_prior(path)
+
+
+def test_a_network_of_one_level_loads(tmp_path):
+    attention = {name: (W,) * len(shape) for name, shape in module_shapes(ATTENTION).items()}
+    plain, joining = block(W, W), block(2 * W, W, layer("Conv_2.", W, 2 * W, 1, 1))
+    modules = changed(
+        {i: [] for i in range(4, 51)} | {51: [plain, plain, attention, plain, joining, joining]}
+    )
+    _, card = read_network(save_modules(tmp_path / "flat.pth", modules), HU_RANGE)
+    assert (card.network["multipliers"], card.network["blocks"]) == ([1], 1)
