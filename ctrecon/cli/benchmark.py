@@ -11,7 +11,11 @@ from ctrecon.notes import notes
 
 def command(
     suite: Annotated[
-        str, Argument(help="quick, paper, realistic, ablation, lesions, images or a TOML file.")
+        str,
+        Argument(
+            help="quick, paper, paper-samplers, realistic, ablation, lesions, images "
+            "or a TOML file."
+        ),
     ],
     out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],
     data: Annotated[
@@ -20,6 +24,16 @@ def command(
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,
     weights: o.Weights = None,
+    only: Annotated[
+        list[str] | None,
+        Option(metavar="ROW", help="Run this row alone, by its label or method. Repeatable."),
+    ] = None,
+    skip: Annotated[
+        list[str] | None, Option(metavar="ROW", help="Leave this row out. Repeatable.")
+    ] = None,
+    reuse: Annotated[
+        Path | None, Option(metavar="DIR", help="Take results that still hold from runs in here.")
+    ] = None,
     export_scans: Annotated[
         bool, Option("--export-scans", help="Only write the scans, for a method of your own.")
     ] = False,

@@ -12,6 +12,7 @@ import torch
 
 from ctrecon.digest import digest
 from ctrecon.errors import InputError
+from ctrecon.evaluation.fingerprint import fingerprint
 from ctrecon.io.versions import reading
 from ctrecon.notes import notes
 from ctrecon.priors.denoiser import Denoiser
@@ -24,7 +25,7 @@ LARGEST_VALUE = 100
 
 @dataclass(frozen=True)
 class OwnFunction:
-    """`identity` changes with the file's text and the settings."""
+    """`identity` changes with the file's text, the code that it imports, and the settings."""
 
     name: str
     function: Callable[..., Any]
@@ -49,7 +50,8 @@ class OwnFunction:
             raise InputError(
                 f"{name} must take (y, operator, prior, **settings): {error}"
             ) from None
-        return cls(name, found[wanted], settings, digest(path.read_bytes(), wanted, settings))
+        identity = digest(path.read_bytes(), fingerprint(path), wanted, settings)
+        return cls(name, found[wanted], settings, identity)
 
     def __call__(self, problem: Problem, prior: Denoiser, seed: int) -> torch.Tensor:
         with torch.random.fork_rng():

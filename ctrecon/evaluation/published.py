@@ -1,20 +1,33 @@
-"""The MCG paper's own table, for reports that follow its setting."""
+"""The MCG paper's own figures, for reports that follow its setting."""
 
+from ctrecon.evaluation.suite import Row
 from ctrecon.evaluation.tables import TextTable
 
+VIEWS = (18, 30)
+# By a row's label and method. What the paper calls MCG is our mcg-pc, and not our mcg.
+FIGURES = {
+    ("FISTA-TV", "fista-tv"): ("21.57 / 0.791", "23.92 / 0.861"),
+    ("cGAN", "cgan"): ("24.38 / 0.823", "27.45 / 0.927"),
+    ("SIN-4c-PRN", "sin-4c-prn"): ("26.96 / 0.850", "30.23 / 0.917"),
+    ("Score-CT", "score-ct"): ("29.85 / 0.897", "31.97 / 0.913"),
+    ("MCG-PC", "mcg-pc"): ("33.57 / 0.956", "36.09 / 0.971"),
+}
+SOURCE = (
+    "Published figures are from Chung, Sim, Ryu and Ye, NeurIPS 2022, who call MCG-PC just MCG. "
+    "They were not measured here: they are of other data (AAPM), on an intensity scale that the "
+    "paper does not give, so only their order compares with ours."
+)
 PUBLISHED = TextTable(
     "As published, on other data and another scale",
     [
-        {"Method": method, "18 views, PSNR / SSIM": sparse, "30 views, PSNR / SSIM": denser}
-        for method, sparse, denser in (
-            ("FISTA-TV", "21.57 / 0.791", "23.92 / 0.861"),
-            ("cGAN", "24.38 / 0.823", "27.45 / 0.927"),
-            ("SIN-4c-PRN", "26.96 / 0.850", "30.23 / 0.917"),
-            ("Score-CT", "29.85 / 0.897", "31.97 / 0.913"),
-            ("MCG", "33.57 / 0.956", "36.09 / 0.971"),
-        )
+        {"Method": label}
+        | {f"{views} views, PSNR / SSIM": text for views, text in zip(VIEWS, texts, strict=True)}
+        for (label, _), texts in FIGURES.items()
     ],
-    "Chung, Sim, Ryu and Ye, NeurIPS 2022: their own reconstructions of the AAPM data, on an "
-    "intensity scale that they do not publish. Not measured here. Only the order of the methods "
-    "compares with the other tables.",
+    SOURCE,
 )
+
+
+def published_figures(row: Row, views: int) -> str:
+    texts = FIGURES.get((row.label, str(row.method)))
+    return texts[VIEWS.index(views)] if texts else ""

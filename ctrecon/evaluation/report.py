@@ -53,10 +53,10 @@ def write_report(folder: Path, title: str, sections: Sequence[Section]) -> Path:
     texts = {f"{name}.csv": as_csv(lines) for name, lines in sheets.items()} | {
         "summary.md": "\n".join(map(as_markdown, tables)),
         "summary.tex": "\n".join([LATEX_HEAD, *map(as_latex, tables)]),
-        REPORT: pages.get_template("report.html.jinja").render(
-            title=title, sections=sections, embed=embed
-        ),
     }
     for name, text in texts.items():
         write(name, text.encode())
+    # Last, since its pictures are slow and a job that was told to stop is soon killed.
+    page = pages.get_template("report.html.jinja")
+    write(REPORT, page.render(title=title, sections=sections, embed=embed).encode())
     return folder / REPORT

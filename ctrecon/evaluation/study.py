@@ -1,11 +1,13 @@
 """The part of a benchmark that is the same for any kind of image: what to run, and its record."""
 
+import platform
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -14,18 +16,25 @@ from ctrecon.devices import clock_for, has_fast_bf16
 from ctrecon.digest import digest
 from ctrecon.evaluation.cases import spread_over_patients
 from ctrecon.evaluation.cost import CountedDenoiser
+from ctrecon.evaluation.fingerprint import fingerprint
 from ctrecon.evaluation.own_methods import OwnFunction
 from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.soft_tissue import Disc
+from ctrecon.evaluation.store import Store
 from ctrecon.evaluation.suite import Row, Suite
 from ctrecon.evaluation.summary import Record
 from ctrecon.evaluation.tables import TextTable
+from ctrecon.evaluation.training_cost import training_budget, training_time
 from ctrecon.io.results import read_result, write_result
-from ctrecon.priors.prior import Prior, training_stages
-from ctrecon.solvers.methods import Solver
+from ctrecon.priors.loading import load_prior
+from ctrecon.priors.prior import Prior
+from ctrecon.solvers.methods import METHODS, Solver
+from ctrecon.supervised.trained import Trained
 from ctrecon.version import VERSION
 
 NO_DISC = Disc(0, 0)
+PROVENANCE = {"credit", "training"}
+COSTS = ("seconds", "forward_passes", "backward_passes")
 
 
 class Job(NamedTuple):
@@ -39,15 +48,21 @@ class Job(NamedTuple):
 
 @dataclass(eq=False)
 class Study(ABC):
-    """`home` is the folder that the suite's paths start from."""
+    """The suite's paths start from `home`. `prior` is for the rows that name none."""
 
     suite: Suite
     home: Path
-    folder: Path
+    store: Store
     prior: Prior
     device: torch.device
     seed: int
     _functions: dict[str, OwnFunction] = field(default_factory=dict, init=False)
+    _priors: dict[str, Prior] = field(default_factory=dict, init=False)
+    _fingerprints: dict[tuple[object, ...], str] = field(default_factory=dict, init=False)
+    _names: dict[tuple[object, ...], str] = field(default_factory=dict, init=False)
+
+    plain_values: ClassVar[tuple[type, ...]] = ()
+    """Classes that only hand on values, which `identity` holds. Their code decides nothing."""
 
     @property
     @abstractmethod
@@ -56,7 +71,11 @@ class Study(ABC):
 
     @abstractmethod
     def identity(self, job: Job) -> tuple[object, ...]:
-        """All that decides the job's result. It raises if the job cannot be done."""
+        """The data and settings that decide the job's result. It raises if that cannot be had."""
+
+    @abstractmethod
+    def solver(self, job: Job) -> Solver | None:
+        """That of a row which is one of our methods, with its weights if it is supervised."""
 
     @abstractmethod
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
@@ -87,37 +106,107 @@ class Study(ABC):
             self._functions[key] = OwnFunction.load(str(row.function), self.home, row.settings)
         return self._functions[key]
 
-    def path(self, job: Job) -> Path:
-        return self.folder / "slices" / f"{digest(*self.identity(job), VERSION)}.npz"
+    def prior_of(self, row: Row) -> Prior:
+        if row.prior is None:
+            return self.prior
+        if row.prior not in self._priors:
+            self._priors[row.prior] = load_prior(row.prior, device=str(self.device))
+        return self._priors[row.prior]
 
-    def run(self, job: Job) -> None:
-        if (path := self.path(job)).exists():
-            return
-        counted, clock = CountedDenoiser(self.prior), clock_for(self.device)[0]
+    def weights_of(self, job: Job) -> Prior | Trained | None:
+        if job.row.uses_prior:
+            return self.prior_of(job.row)
+        return solver.trained if (solver := self.solver(job)) else None
+
+    def _code(self, *roots: object) -> str:
+        """What files give is hashed as data, and a row's own method and networks come as roots."""
+        if roots not in self._fingerprints:
+            unused = [] if Trained in roots else [Trained.__module__]
+            ignoring = "ctrecon.io", METHODS, Job, *self.plain_values, *unused
+            self._fingerprints[roots] = fingerprint(*roots, ignoring=ignoring)
+        return self._fingerprints[roots]
+
+    def _method(self, job: Job) -> tuple[object, ...]:
+        """The row's settings, weights and code."""
+        values: list[object] = []
+        roots: list[object] = [type(self).prepared]
+        if solver := self.solver(job):
+            method = METHODS[solver.name]
+            values += solver, method.fits_model, method.limited_arc
+            roots += Solver, method.function, method.settings
+        elif job.row.function:
+            values.append(self.function(job.row).identity)
+            roots.append(OwnFunction.__call__)
+        if weights := self.weights_of(job):
+            values += (
+                weights.sha256,
+                weights.card.model_dump(exclude=PROVENANCE, exclude_defaults=True),
+            )
+            roots += type(weights), type(weights.network)
+        return *values, self._code(*roots)
+
+    def name(self, job: Job) -> str:
+        """A hash of all that decides the job's image, and of nothing that is this machine's."""
+        if (place := (job.scan, job.row.label, job.case, job.disc)) not in self._names:
+            self._names[place] = digest(*self.identity(job), *self._method(job))
+        return self._names[place]
+
+    def _scores_key(self, job: Job) -> str:
+        """Apart from the image's name, so that other scoring needs no other image."""
+        return digest(self.name(job), self._code(type(self).scores), self.suite.metrics)
+
+    def _stored(self, job: Job) -> dict[str, Any] | None:
+        return self.store.scores.get(self._scores_key(job))
+
+    def has_image(self, job: Job) -> bool:
+        return self.store.image_file(self.name(job)).exists()
+
+    def is_finished(self, job: Job) -> bool:
+        """Scores will do, except that lesions and FID are measured across several images."""
+        if job.disc is not None:
+            return self.has_image(job)
+        needs_image = "fid" in self.suite.metrics
+        return bool(self._stored(job)) and (not needs_image or self.has_image(job))
+
+    def needs_solving(self, job: Job) -> bool:
+        return not (self.is_finished(job) or self.has_image(job))
+
+    def run(self, job: Job) -> float | None:
+        """Do what is left of the job, and return the elapsed seconds if it had to be solved."""
+        elapsed = self._solve(job) if self.needs_solving(job) else None
+        if job.disc is None:
+            self.store.keep(self._scores_key(job), self._stored(job) or self._score(job))
+        return elapsed
+
+    def _solve(self, job: Job) -> float:
+        counted, clock = CountedDenoiser(self.prior_of(job.row)), clock_for(self.device)[0]
         work = self.prepared(job, counted)
-        started = clock()
+        started, started_elapsed = clock(), time.perf_counter()
         image = work()
-        costs = {
-            "seconds": clock() - started,
-            "forward_passes": counted.forward_passes,
-            "backward_passes": counted.backward_passes,
-        }
-        write_result(path, image, {} if job.row.folder else costs)
+        spent = clock() - started, counted.forward_passes, counted.backward_passes
+        costs = dict(zip(COSTS, spent, strict=True)) | {"machine": self._machine}
+        write_result(self.store.image_file(self.name(job)), image, {} if job.row.folder else costs)
+        return time.perf_counter() - started_elapsed
+
+    def _score(self, job: Job) -> dict[str, Any]:
+        image, costs = read_result(self.store.image_file(self.name(job)))
+        figures = self.scores(job, image) | {name: costs[name] for name in COSTS if name in costs}
+        machine = costs.get("machine", "")
+        return {"scan": job.scan, "label": job.row.label, "machine": machine, "figures": figures}
 
     def image(self, job: Job) -> np.ndarray:
-        return read_result(self.path(job))[0]
+        return read_result(self.store.image_file(self.name(job)))[0]
 
     def record(self, job: Job, figures: dict[str, float]) -> Record:
         return Record(job.scan, job.row.label, job.case + 1, self.patients[job.case], figures)
 
-    @cached_property
-    def records(self) -> list[Record]:
-        def figures(job: Job) -> dict[str, float]:
-            image, stored = read_result(self.path(job))
-            costs = ("seconds", "forward_passes", "backward_passes")
-            return self.scores(job, image) | {n: stored[n] for n in costs if n in stored}
+    def scored(self) -> list[tuple[Job, dict[str, Any]]]:
+        """The finished jobs of the main tables, with what is stored of each."""
+        return [(job, line) for job in self.jobs if (line := self._stored(job))]
 
-        return [self.record(job, figures(job)) for job in self.jobs]
+    @property
+    def records(self) -> list[Record]:
+        return [self.record(job, line["figures"]) for job, line in self.scored()]
 
     def examples(self, scan: str) -> Iterator[tuple[str, int, dict[str, np.ndarray]]]:
         """The last method's median case of those that all methods ran on, and its worst of all.
@@ -125,10 +214,13 @@ class Study(ABC):
         Each comes as its rank, its index, and every method's image under a caption.
         """
         done: dict[int, dict[str, tuple[Job, float]]] = {}
-        for job, record in zip(self.jobs, self.records, strict=True):
-            if job.scan == scan:
-                done.setdefault(job.case, {})[job.row.label] = job, record.figures["psnr_db"]
-        last = self.rows_of(scan)[-1].label
+        for job, line in self.scored():
+            if job.scan == scan and self.has_image(job):
+                done.setdefault(job.case, {})[job.row.label] = job, line["figures"]["psnr_db"]
+        if not done:
+            return
+        shown = {label for labels in done.values() for label in labels}
+        last = [row.label for row in self.rows_of(scan) if row.label in shown][-1]
         ranked = sorted((c for c in done if last in done[c]), key=lambda c: done[c][last][1])
         most = max(len(done[case]) for case in ranked)
         shared = [case for case in ranked if len(done[case]) == most]
@@ -139,52 +231,70 @@ class Study(ABC):
             }
             yield rank, case, images
 
-    def _describe(self, row: Row, solver: Solver | None) -> tuple[str, str]:
+    def training_time(self, job: Job) -> str:
+        if not job.row.method:
+            return job.row.training
+        return training_time(weights) if (weights := self.weights_of(job)) else ""
+
+    def _describe(self, job: Job, solver: Solver | None) -> tuple[str, str]:
         """A row's method in full, and what was spent on training it."""
+        row, weights = job.row, self.weights_of(job)
+        network = f"; {weights.card.network}, sha256 {weights.sha256}" if weights else ""
         if solver is None:
             source = f"{row.function}, {row.settings}" if row.function else "a folder of results"
-            return source, row.training
+            return source + network, row.training
         method = f"{solver.name}, {max(row.samples, solver.runs)} run(s), {solver.settings}"
-        if trained := solver.trained:
-            views = trained.network.shape.views
-            budget = f"For {views} views: {_budget(trained.network, trained.card.training)}"
-            return f"{method}; {trained.card.network}, sha256 {trained.sha256}", budget
-        shared = f"The shared prior: {_budget(self.prior.network, self.prior.card.training)}"
-        return method, shared if solver.uses_prior else "None"
+        if weights is None:
+            return method, "None"
+        if isinstance(weights, Trained):
+            whose = f"For {weights.network.shape.views} views"
+        else:
+            whose = f"The prior {row.prior}" if row.prior else "The shared prior"
+        return method + network, f"{whose}: {training_budget(weights)}"
 
     def protocol(
         self, data: str, data_hash: str, solver: Callable[[Job], Solver | None]
     ) -> Section:
         budgets, methods = [], {}
         for job in {(job.scan, job.row.label): job for job in self.jobs}.values():
-            methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job.row, solver(job))
-            budgets.append((job.row.label, budget))
-        lines = [{"Method": label, "Training": budget} for label, budget in dict.fromkeys(budgets)]
+            methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job, solver(job))
+            budgets.append(
+                (job.row.label, budget, self.training_time(job) if job.row.method else "")
+            )
+        lines = [
+            {"Method": label, "Training": budget, "Time in all": total}
+            for label, budget, total in dict.fromkeys(budgets)
+        ]
         scans = {f"Scan: {name}": str(options) for name, options in self.suite.scans.items()}
         facts = {"Data": data, "Data hash": data_hash} | self._setting() | scans | methods
         return Section("Protocol", "", [TextTable("Training budgets", lines)], facts=facts)
 
-    def _setting(self) -> dict[str, str]:
+    def machines(self) -> dict[str, list[str]]:
+        """The rows that each machine timed."""
+        found: dict[str, dict[str, None]] = {}
+        for job, line in self.scored():
+            found.setdefault(line["machine"], {})[job.row.label] = None
+        return {machine: list(labels) for machine, labels in found.items() if machine}
+
+    @cached_property
+    def _machine(self) -> str:
+        if self.device.type == "cuda":
+            name = torch.cuda.get_device_name(self.device)
+        else:
+            processor = torch.cpu.get_capabilities().get("cpu_name") or platform.machine()
+            name = f"{self.device.type} ({processor})"
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         threads, clock = torch.get_num_threads(), clock_for(self.device)[1]
-        return {
-            "Prior": f"{self.prior.card.network}, sha256 {self.prior.sha256}",
-            "Prior's data": self.prior.card.credit or "not stated",
+        return f"{name} {bf16} bf16, {threads} thread(s); seconds are {clock}"
+
+    def _setting(self) -> dict[str, str]:
+        priors = {}
+        for row in filter(lambda row: row.uses_prior, self.suite.rows):
+            prior, name = self.prior_of(row), f"Prior {row.prior or ''}".strip()
+            priors[name] = f"{prior.card.network}, sha256 {prior.sha256}"
+            priors[f"{name}'s data"] = prior.card.credit or "not stated"
+        return priors | {
             "Seed": str(self.seed),
-            "Device": f"{self.device.type} {bf16} bf16, {threads} thread(s); seconds are {clock}",
+            "Device": ". ".join(self.machines()) or "not known",
             "Versions": f"ctrecon {VERSION}, torch {torch.__version__}, NumPy {np.__version__}",
         }
-
-
-def _budget(network: torch.nn.Module, training: dict[str, Any]) -> str:
-    size = f"{sum(weight.numel() for weight in network.parameters()) / 1e6:.2f} M parameters"
-    return f"{size}; {'; then '.join(map(_spent, training_stages(training)))}"
-
-
-def _spent(stage: dict[str, Any]) -> str:
-    parts = []
-    if "images" in stage:
-        parts.append(f"{stage['images']:,} images drawn from {stage.get('slices', '?')}")
-    if "minutes" in stage:
-        parts.append(f"{stage['minutes']:g} minutes on {stage.get('hardware', '?')}")
-    return ", ".join(parts) or "training not recorded"

@@ -1,10 +1,12 @@
 """A benchmark suite: which scans to simulate and which methods to run on each."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
 from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
@@ -22,13 +24,14 @@ IDLE_KEYS = {
 class Row(Table):
     """One of our methods, the user's `function`, or a `folder` of the user's results.
 
-    `scans` and `slices_per_patient` limit what it runs on.
+    `scans` and `slices_per_patient` limit what it runs on. `prior` names a bundled one.
     """
 
     label: str
     method: str | None = None
     function: str | None = None
     folder: Path | None = None
+    prior: str | None = None
     preset: str = "default"
     settings: dict[str, Any] = Field(default_factory=dict)
     scans: tuple[str, ...] | None = None
@@ -45,13 +48,28 @@ class Row(Table):
         idle = {
             "method": {"training"},
             "function": {"preset", "samples"},
-            "folder": {"preset", "samples", "settings", "lesions"},
+            "folder": {"preset", "samples", "settings", "lesions", "prior"},
         }[kind := kinds.pop()]
         for name in sorted(given & idle):
             raise ValueError(f"{name} does not apply to the {kind} of the row {self.label!r}")
         if kind == "method":
             _ = self.solver
+        if self.prior is not None and not self.uses_prior:
+            raise ValueError(f"prior does not apply to {self.method}, in the row {self.label!r}")
+        if self.prior is not None and self.prior not in BUNDLED:
+            raise ValueError(
+                f"no prior {self.prior!r} is bundled; {suggestion(self.prior, BUNDLED)}"
+            )
         return self
+
+    @property
+    def uses_prior(self) -> bool:
+        return self.solver.uses_prior if self.method else bool(self.function)
+
+    @property
+    def names(self) -> set[str]:
+        """What the user may call it."""
+        return {self.label, self.method or self.label}
 
     @property
     def solver(self) -> Solver:
@@ -104,6 +122,23 @@ class Suite(Table):
 
     def rows_of(self, scan: str) -> list[Row]:
         return [row for row in self.rows if row.scans is None or scan in row.scans]
+
+    def narrowed(self, only: Collection[str], skip: Collection[str]) -> Self:
+        """With the rows that are asked for, by label or method, and the scans that they run on."""
+        known = {name for row in self.rows for name in row.names}
+        for name in sorted({*only, *skip} - known):
+            raise InputError(f"the suite has no row {name!r}; {suggestion(name, known)}")
+        wanted = [row for row in self.rows if row.names & set(only or known)]
+        rows = tuple(row for row in wanted if row.names.isdisjoint(skip))
+        if not rows:
+            raise InputError("--only and --skip leave no row to run; skip fewer")
+        used = {name for row in rows for name in row.scans or self.scans}
+        scans = {name: options for name, options in self.scans.items() if name in used}
+        return self.model_copy(update={"rows": rows, "scans": scans})
+
+    def on_one_prior(self) -> Self:
+        rows = tuple(row.model_copy(update={"prior": None}) for row in self.rows)
+        return self.model_copy(update={"rows": rows})
 
 
 def suite_file(name: str | Path) -> Path:

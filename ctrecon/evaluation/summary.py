@@ -115,6 +115,14 @@ class Comparison:
         return replace(self, title=f"{subject}: {self.title}")
 
 
+def on_shared_cases(records: Sequence[Record]) -> list[Record]:
+    """Those of the cases that every method here has finished under each of its scans."""
+    cases: dict[tuple[str, str], set[int]] = {}
+    for record in records:
+        cases.setdefault((record.scan, record.label), set()).add(record.case)
+    return [record for record in records if all(record.case in own for own in cases.values())]
+
+
 def comparisons(records: Sequence[Record], unit: str) -> list[Comparison]:
     """One for each scan and each set of slices that some method ran on, the largest first."""
     scans: dict[str, dict[str, dict[int, Record]]] = {}

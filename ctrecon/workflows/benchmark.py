@@ -1,24 +1,29 @@
 """`ctrecon benchmark`."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
 from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.evaluation.cases import load_cases
-from ctrecon.evaluation.report import REPORT, write_report
-from ctrecon.evaluation.study import Study
+from ctrecon.evaluation.forecast import Forecast
+from ctrecon.evaluation.report import Section
+from ctrecon.evaluation.store import Store
+from ctrecon.evaluation.study import Job, Study
 from ctrecon.evaluation.suite import load_suite, suite_file
 from ctrecon.io.outputs import check_output, locked
-from ctrecon.io.partial import SHARD_WAIT_SECONDS, Shard
+from ctrecon.io.partial import Shard
 from ctrecon.notes import notes
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
-from ctrecon.progress import Progress, advancing
+from ctrecon.progress import Progress
 from ctrecon.workflows.benchmarking.ct_report import ct_sections
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 from ctrecon.workflows.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
+from ctrecon.workflows.benchmarking.reporting import write_study
+from ctrecon.workflows.benchmarking.stopping import when_stopped
 from ctrecon.workflows.options import PathLike
 
 
@@ -30,6 +35,9 @@ def benchmark(
     prior: PathLike | Prior | None = None,
     prior_range: tuple[float, float] | None = None,
     weights: PathLike | None = None,
+    only: Collection[str] | None = None,
+    skip: Collection[str] | None = None,
+    reuse: PathLike | None = None,
     export_scans: bool = False,
     seed: int = 0,
     device: str = "auto",
@@ -39,15 +47,22 @@ def benchmark(
 ) -> Path | None:
     """Run a suite and return its report, or None if other shards have slices left.
 
-    Results are saved slice by slice, named by a hash of all that decides them, so a stopped run
-    goes on where it was and a changed one reuses only what still holds. With `export_scans` it
-    only writes the scans, and returns their folder.
+    Results are saved slice by slice, named by a hash of the data, settings, weights and code that
+    decide them. So a stopped run, which reports what it has finished, goes on where it was, and a
+    changed one reuses only what still holds, from `out` and from any run in the folder `reuse`.
+    `only` and `skip` pick rows, by label or method. `prior` replaces the prior of every row. With
+    `export_scans` it only writes the scans, and returns their folder.
     """
     plan, part, source = load_suite(Path(suite)), Shard(*shard), Path(data) if data else None
+    plan = plan.narrowed(_listed(only), _listed(skip))
+    if prior and (tied := [row.label for row in plan.rows if row.prior]):
+        notes.info("--prior also replaces the prior that the suite gives %s", "; ".join(tied))
+        plan = plan.on_one_prior()
     check_output(Path(out), overwrite=True, inputs=[source] if source else [])
     default = "bundled" if plan.subject == "ct" else "bundled-colour"
     loaded = as_prior(prior or default, prior_range, device)
-    shared = plan, suite_file(Path(suite)).parent, Path(out), loaded, choose_device(device), seed
+    store = Store(Path(out), Path(reuse) if reuse else None)
+    shared = plan, suite_file(Path(suite)).parent, store, loaded, choose_device(device), seed
     study: Study
     if plan.subject == "ct":
         cases = load_cases(
@@ -62,24 +77,58 @@ def benchmark(
     else:
         study = PhotoStudy(*shared, photo_cases(source, plan.patients))
         sections = partial(photo_sections, study)
-    if not _run(study, part, progress):
+    # Naming every result first means that a mistake in the last row does not wait for hours.
+    jobs = study.work()
+    _note_stored(study, jobs)
+    with when_stopped(partial(_report_stop, study, jobs, sections)):
+        _run(study, _share(study, jobs, part), part, progress)
+    store.refresh()
+    if not all(map(study.is_finished, jobs)):
         notes.info("This shard is done; the last one to finish writes the report")
         return None
-    with locked(study.folder / REPORT, wait_seconds=SHARD_WAIT_SECONDS):
-        return write_report(study.folder, plan.title, sections())
+    return write_study(study, jobs, sections)
 
 
-def _run(study: Study, shard: Shard, progress: Progress | None) -> bool:
-    """Do this shard's jobs, and say whether all are done."""
-    # Naming every result first means that a mistake in the last row does not wait for hours.
-    jobs = {study.path(job): job for job in study.work()}
-    # The slowest rows run on few cases, so cases are dealt out in order of their number of jobs.
-    counts = Counter(job.case for job in study.jobs)
-    cases = {case for case, _ in counts.most_common()[shard.index :: shard.count]}
-    mine = [job for job in jobs.values() if job.case in cases]
-    advance = advancing(progress, len(mine))
-    with locked(study.folder / f"shard-{shard.index}-of-{shard.count}"):
-        for job in mine:
-            study.run(job)
-            advance(1)
-    return all(path.exists() for path in jobs)
+def _listed(names: Collection[str] | None) -> Collection[str]:
+    return [names] if isinstance(names, str) else names or []
+
+
+def _note_stored(study: Study, jobs: list[Job]) -> None:
+    held = [job for job in jobs if not study.needs_solving(job)]
+    if held:
+        notes.info("%d of %d results are there already", len(held), len(jobs))
+    stored = {line["label"] for line in study.store.scores.values()}
+    for label in sorted(stored & {job.row.label for job in jobs} - {job.row.label for job in held}):
+        notes.info(
+            "%s runs anew: its stored results are of other code, weights, settings or data", label
+        )
+
+
+def _share(study: Study, jobs: list[Job], shard: Shard) -> list[Job]:
+    """The slowest rows run on few cases, so cases are dealt out in order of their number of jobs.
+
+    They run in that order too, which soon times every row and gives cases that all have finished.
+    """
+    ranked = Counter(job.case for job in study.jobs).most_common()[shard.index :: shard.count]
+    places = {case: place for place, (case, _) in enumerate(ranked)}
+    return sorted((job for job in jobs if job.case in places), key=lambda job: places[job.case])
+
+
+def _run(study: Study, jobs: list[Job], shard: Shard, progress: Progress | None) -> None:
+    # Of jobs that share an image, the first solves it.
+    unsolved = {study.name(job): job for job in reversed(jobs) if study.needs_solving(job)}
+    forecast = Forecast(job.row.label for job in unsolved.values())
+    with locked(study.store.folder / f"shard-{shard.index}-of-{shard.count}"):
+        for job in jobs:
+            if progress:
+                progress(forecast.share * len(jobs), len(jobs))
+            if (seconds := study.run(job)) is not None:
+                forecast.add(job.row.label, seconds)
+    if progress:
+        progress(len(jobs), len(jobs))
+
+
+def _report_stop(study: Study, jobs: list[Job], sections: Callable[[], list[Section]]) -> None:
+    if study.scored():
+        notes.info("Stopped; reporting what is finished")
+        notes.info("Wrote %s. The same command goes on", write_study(study, jobs, sections))

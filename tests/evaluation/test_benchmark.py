@@ -84,7 +84,7 @@ def test_text_stays_text_and_no_header_or_path_is_in_the_report(benchmark, tree)
     latex = report.with_name("summary.tex").read_text(encoding="utf-8")
     assert r"\& 5\% \$a\_b\$ \textbackslash{}input\{x\} \textbar{} \# & " in latex
     markdown = report.with_name("summary.md").read_text(encoding="utf-8").splitlines()
-    assert len({len(re.findall(r"(?<!\\)\|", line)) for line in markdown[2:5]}) == 1
+    assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown[4:7]} == {6}
     for path in filter(lambda path: path.is_file(), report.parent.iterdir()):
         text = path.read_text(encoding="utf-8")
         assert not any(s in text for s in [str(tree), "{header", "MRN", *dicom.IDENTITY.values()])
@@ -159,6 +159,8 @@ def test_every_suite_in_the_repository_is_valid():
         (suite('{ label = "x" }'), "needs one of method, function and folder"),
         (suite('{ label = "x", folder = "a", preset = "best" }'), "preset does not apply"),
         (suite('{ label = "x", function = "absent.py:f" }'), "names no file"),
+        (suite(MCG.replace(" }", ', prior = "bundeld" }')), "did you mean 'bundled'"),
+        (suite(FBP.replace(" }", ', prior = "bundled" }')), "prior does not apply to fbp"),
         (suite(FBP, more="lesions.contrasts_hu = [0]"), "needs a contrast"),
         (suite(FBP, more='scans."Few!" = { views = 4 }'), "must differ in letters"),
     ],

@@ -1,17 +1,18 @@
 """The sections of a CT benchmark's report."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from matplotlib.figure import Figure
 
 from ctrecon.digest import digest
 from ctrecon.evaluation.pictures import ERROR_HU, WINDOWS_HU, gallery
-from ctrecon.evaluation.published import PUBLISHED
+from ctrecon.evaluation.published import PUBLISHED, SOURCE, VIEWS, published_figures
 from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
 from ctrecon.evaluation.study import NO_DISC, Job
-from ctrecon.evaluation.summary import Column, comparisons, estimate
+from ctrecon.evaluation.summary import Column, Record, comparisons, estimate, on_shared_cases
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
@@ -30,12 +31,13 @@ OWN_RANGE = (Column("own_range_psnr_db", "PSNR, dB", 2), Column("own_range_ssim"
 
 
 def ct_sections(study: CtStudy) -> list[Section]:
-    compared = comparisons(study.records, "slice")
+    records = study.records
+    compared = comparisons(records, "slice")
     sections = [
         quality_section(
             "Both images are clipped to -1000 to 2000 HU and scored on that fixed range, slice by "
             "slice. Brackets hold 95 % intervals from resampling patients.",
-            study.records,
+            records,
             QUALITY,
             "slice",
         ),
@@ -66,12 +68,59 @@ def ct_sections(study: CtStudy) -> list[Section]:
             "reference slice's own range, and SSIM at twice that range."
         )
         sections.append(Section("The paper's table", text, [PUBLISHED, *ours]))
+        if shared := on_shared_cases(records):
+            sections.insert(0, Section("Overview", tables=[_overview(study, shared)]))
     return [*sections, _protocol(study)]
+
+
+def _overview(study: CtStudy, records: list[Record]) -> TextTable:
+    """Every method under every scan, on the same slices, beside the paper's figures."""
+    jobs = {(job.scan, job.row.label): job for job in study.jobs}
+    by_scan = {
+        scan: comparison
+        for scan in study.suite.scans
+        for comparison in comparisons([r for r in records if r.scan == scan], "slice")
+    }
+    views = [
+        count for count in VIEWS if any(study.suite.scans[s].get("views") == count for s in by_scan)
+    ]
+    lines = []
+    for label, row in {row.label: row for row in study.suite.rows}.items():
+        ran = {scan: each for scan, each in by_scan.items() if label in each.methods}
+        if not ran:
+            continue
+        line = {"Method": label}
+        for scan, column in product(by_scan, (PSNR, SSIM)):
+            found = ran[scan].estimate(label, column) if scan in ran else None
+            line[f"{scan}: {column.heading}"] = found.text(column.decimals) if found else ""
+        seconds = (ran[scan].median(label, "seconds") if scan in ran else None for scan in by_scan)
+        line["Seconds"] = " / ".join("-" if each is None else f"{each:.2f}" for each in seconds)
+        times = (study.training_time(jobs[scan, label]) for scan in ran)
+        line["Training"] = " / ".join(dict.fromkeys(times))
+        for count in views:
+            heading = f"Published, other data and scale: {count} views, PSNR / SSIM"
+            line[heading] = published_figures(row, count)
+        lines.append(line)
+    slices, patients = len({r.case for r in records}), len({r.patient for r in records})
+    return TextTable(
+        f"All methods on the same {slices} slice(s) of {patients} patient(s)",
+        lines,
+        "Brackets hold 95 % intervals from resampling patients. Seconds are the median for one "
+        f"slice of each scan. Training is for one network. {SOURCE}",
+    )
 
 
 def _lesions(study: CtStudy) -> Section:
     records = []
+    # A stopped run keeps only the sites that every row has finished.
+    unfinished = {
+        (job.scan, job.case, job.disc)
+        for job in study.lesion_jobs
+        if not (study.has_image(job) and study.has_image(job._replace(disc=NO_DISC)))
+    }
     for job in study.lesion_jobs:
+        if (job.scan, job.case, job.disc) in unfinished:
+            continue
         assert job.disc is not None
         change = study.image(job) - study.image(job._replace(disc=NO_DISC))
         truth = study.reference(job.scan, job.case, job.disc) - study.reference(job.scan, job.case)
@@ -116,10 +165,9 @@ def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
 def _protocol(study: CtStudy) -> Section:
     def solver(job: Job) -> Solver | None:
         """With the settings that its scan gives it."""
-        if not job.row.method:
+        if (chosen := study.solver(job)) is None:
             return None
-        scan = study.scan(job.scan, job.case)
-        return SlabSolver(scan, study.solver(job, scan), None, study.device).solver
+        return SlabSolver(study.scan(job.scan, job.case), chosen, None, study.device).solver
 
     data = f"{len(study.cases)} slices of {len(set(study.patients))} patients"
     return study.protocol(data, digest(study.case_hashes), solver)

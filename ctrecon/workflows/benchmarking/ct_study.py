@@ -44,6 +44,8 @@ class CtStudy(Study):
     weights: Path | None
     backend: str
 
+    plain_values = (ScanOptions,)
+
     def __post_init__(self) -> None:
         self._solvers: dict[str, Solver] = {}
         self._site = lru_cache(8)(self._find_site)
@@ -70,7 +72,7 @@ class CtStudy(Study):
             supervised = [row for row in rows if row.method and row.solver.supervised]
             for row in supervised:
                 try:
-                    self.solver(Job(name, row, 0), self.scan(name, 0))
+                    self.solver(Job(name, row, 0))
                 except InputError as error:
                     if self.weights or supervised == rows:
                         raise
@@ -129,11 +131,12 @@ class CtStudy(Study):
     def reference(self, name: str, case: int, disc: Disc | None = None) -> np.ndarray:
         return self._series(case, disc).reference(self.scan(name, case).grid).images[0]
 
-    def solver(self, job: Job, scan: Scan) -> Solver:
-        """With its weights, if it is supervised."""
-        solver = job.row.solver
-        if not solver.supervised:
+    def solver(self, job: Job) -> Solver | None:
+        if not job.row.method:
+            return None
+        if not (solver := job.row.solver).supervised:
             return solver
+        scan = self.scan(job.scan, job.case)
         operator = radon(scan.grid, scan.geometry, backend="torch")
         if (key := repr((solver, scan_shape(operator, solver.name)))) not in self._solvers:
             self._solvers[key] = solver.with_weights(self.weights, operator, self.device)
@@ -141,31 +144,24 @@ class CtStudy(Study):
 
     def identity(self, job: Job) -> tuple[object, ...]:
         scan = self.scan(job.scan, job.case, job.disc)
-        protocol = scan.geometry, scan.grid, scan.photons, scan.ideal, self.seed, self.backend
-        method: tuple[object, ...]
-        if job.row.folder:
-            method = (self._own_result(job).tobytes(),)
-        elif job.row.function:
-            method = self.function(job.row).identity, self.prior.sha256
-        else:
-            solver = self.solver(job, scan)
-            network = self.prior if solver.uses_prior else solver.trained
-            method = solver, network and network.sha256
-        disc = () if job.disc in (None, NO_DISC) else (job.disc,)
-        samples = (job.row.samples,) if job.row.samples > 1 else ()
-        return self.case_hashes[job.case], protocol, *method, *disc, *samples
+        options = sorted(
+            item for item in self.suite.scans[job.scan].items() if item[0] != "photons"
+        )
+        protocol = options, scan.geometry, scan.grid, scan.photons, self.seed, self.backend
+        own = self._own_result(job).tobytes() if job.row.folder else None
+        disc = None if job.disc == NO_DISC else job.disc
+        return self.case_hashes[job.case], protocol, own, disc, job.row.samples
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
         if job.row.folder:
             return lambda: self._own_result(job)
         scan = self.scan(job.scan, job.case, job.disc)
         sinograms = self._measured(job.scan, job.case, job.disc)
-        if job.row.function:
+        if (solver := self.solver(job)) is None:
             y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
             problem = Problem(y.float(), self._operator(scan, self.backend))
             run = partial(self.function(job.row), problem)
             return lambda: AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()
-        solver = self.solver(job, scan)
         slabs = SlabSolver(
             scan, solver, prior, self.device, job.row.samples, self.seed, self.backend
         )
@@ -195,9 +191,9 @@ class CtStudy(Study):
         for name in self.suite.scans:
             for case in range(len(self.cases)):
                 scan = replace(self.scan(name, case), header={})
-                with replacing(_place(self.folder / "scans", name, case, ".h5")) as draft:
+                with replacing(_place(self.store.folder / "scans", name, case, ".h5")) as draft:
                     write_scan(scan, draft)
-        return self.folder / "scans"
+        return self.store.folder / "scans"
 
     def _own_result(self, job: Job) -> np.ndarray:
         path = _place(self.home / str(job.row.folder), job.scan, job.case, ".npy")

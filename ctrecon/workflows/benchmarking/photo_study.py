@@ -92,13 +92,12 @@ class PhotoStudy(Study):
         return task_solver(task, row.method, row.preset, row.settings) if row.method else None
 
     def identity(self, job: Job) -> tuple[object, ...]:
-        method = self.solver(job) or self.function(job.row).identity
         protocol = self.degradation(job.scan), self.seed, job.case, job.row.samples
-        return self.case_hashes[job.case], protocol, method, self.prior.sha256
+        return self.case_hashes[job.case], protocol
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
         problem, solver = self.problem(job.scan, job.case), self.solver(job)
-        tiled = Tiled(prior, self.prior.tile)
+        tiled = Tiled(prior, self.prior_of(job.row).tile)
 
         def solve() -> np.ndarray:
             if solver is None:
@@ -128,7 +127,7 @@ def photo_sections(study: PhotoStudy) -> list[Section]:
     )
     columns = (PSNR, SSIM, *learnt, PSNR_GAP, SSIM_GAP)
     sections = [quality_section(text, study.records, columns, "photograph")]
-    if "fid" in study.suite.metrics:
+    if "fid" in study.suite.metrics and all(map(study.is_finished, study.jobs)):
         sections.append(_distances(study))
     ranking = "Ranked by the PSNR of each task's last method."
     data = f"{len(study.photos)} photographs"
