@@ -12,8 +12,8 @@ from ctrecon.evaluation.metrics import photo_scores, score
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.dataset import Split
 from ctrecon.learning.cluster import Cluster
+from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.masks import draw_mask
-from ctrecon.operators.simulation import simulate_scan
 from ctrecon.priors.prior import Prior
 from ctrecon.resample import central_square
 from ctrecon.series import Series, Stack, axial_planes

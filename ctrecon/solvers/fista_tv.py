@@ -8,6 +8,7 @@ from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from ctrecon.operators.linear import norm, ratio
+from ctrecon.operators.total_variation import shrink
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.tomobar import tomobar_fista
 from ctrecon.tables import Table
@@ -56,28 +57,7 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
     dual, t = x.new_zeros(2, *x.shape), 1.0
     for _ in problem.track(range(settings.steps)):
         descended = torch.addcmul(ahead, step, operator.T(weight * problem.residual(ahead)))
-        previous, x = x, _shrink(descended, dual, settings.strength, settings.inner_steps)
+        previous, x = x, shrink(descended, dual, settings.strength, settings.inner_steps)
         t, previous_t = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
         ahead = torch.lerp(x, previous, (1 - previous_t) / t)
     return x
-
-
-def _shrink(image: Tensor, dual: Tensor, strength: float, steps: int) -> Tensor:
-    """argmin over x >= 0 of |x - image|^2 / 2 + strength TV(x), by projected ascent on `dual`.
-
-    `dual` is updated in place. It changes little between calls, so a few steps are enough.
-    """
-    down, across = dual
-
-    def primal() -> Tensor:
-        x = image + down + across
-        x[..., 1:, :] -= down[..., :-1, :]
-        x[..., 1:] -= across[..., :-1]
-        return x.clamp_(min=0)
-
-    for _ in range(steps):
-        x = primal()
-        down[..., :-1, :].add_(x.diff(dim=-2), alpha=1 / 8)
-        across[..., :-1].add_(x.diff(dim=-1), alpha=1 / 8)
-        dual *= (down.square() + across.square()).clamp_(min=strength**2).rsqrt_().mul_(strength)
-    return primal()

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
+from ctrecon.measurement.calibration import bulk_attenuation_per_mm
+from ctrecon.measurement.noise import fill_dead_rays, prepare_rays
 from ctrecon.operators.backends import radon
-from ctrecon.operators.calibration import bulk_attenuation_per_mm
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
@@ -22,7 +23,6 @@ from ctrecon.seeds import slice_key
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.rays import fill_dead_rays, prepare_rays
 from ctrecon.solvers.uncertainty import calibrated_deviation
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 

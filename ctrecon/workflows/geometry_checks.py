@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.measurement import calibration
 from ctrecon.notes import notes
-from ctrecon.operators import calibration
 from ctrecon.operators.filters import covered_arc_rad
 
 # Of the mass, on rays that miss the image.

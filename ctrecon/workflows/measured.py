@@ -7,11 +7,11 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, angles_from_degrees
 from ctrecon.io.sinograms import Sinograms
+from ctrecon.measurement import calibration
+from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.notes import notes
-from ctrecon.operators import calibration
 from ctrecon.scan import Scan
 from ctrecon.series import Stack, axial_planes
-from ctrecon.solvers.rays import fill_dead_rays
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 from ctrecon.workflows.geometry_checks import warn_of_wrong_geometry
 from ctrecon.workflows.options import ScanOptions

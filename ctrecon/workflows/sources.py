@@ -11,8 +11,8 @@ from ctrecon.io.hdf5 import stored_kind
 from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.notes import notes
-from ctrecon.operators.simulation import simulate_scan
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.units import AIR_HU

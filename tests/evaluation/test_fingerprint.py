@@ -15,8 +15,8 @@ from ctrecon.evaluation.fingerprint import fingerprint
 from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.store import Store
 from ctrecon.evaluation.suite import Suite, load_suite
+from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.joseph import SparseRadon
-from ctrecon.operators.simulation import simulate_scan
 from ctrecon.priors.ncsnpp import NCSNpp
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior, write_prior

@@ -3,7 +3,7 @@ import pytest
 
 import ctrecon
 from ctrecon.io.examples import head_slice
-from ctrecon.solvers.rays import estimate_noise, fill_dead_rays
+from ctrecon.measurement.noise import estimate_noise, fill_dead_rays
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,1 @@
+"""What real scanners do: simulating it, correcting it, and diagnosing a misfit."""
