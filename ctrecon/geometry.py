@@ -133,6 +133,11 @@ class ScanGeometry:
         return self.views, self.detectors
 
     @property
+    def is_clockwise(self) -> bool:
+        """Whether the gantry turns clockwise from view to view, as an image is shown."""
+        return bool(np.sign(np.diff(self.angles_rad)).sum() < 0)
+
+    @property
     def ray_spacing_mm(self) -> float:
         """The distance between neighbouring rays at the axis of rotation."""
         return self.detector_spacing_mm / (self.fan.magnification if self.fan else 1)
@@ -149,16 +154,16 @@ class ScanGeometry:
         ratio = self.detector_positions_mm() / self.fan.source_to_detector_mm
         return ratio if self.fan.curved else np.arctan(ratio)
 
+    def distances_mm(self) -> np.ndarray:
+        """Each ray's signed distance from the axis of rotation."""
+        if self.fan is None:
+            return self.detector_positions_mm()
+        return self.fan.source_distance_mm * np.sin(self.fan_angles_rad())
+
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Every ray as the line x cos(a) + y sin(a) = s: a and s, each (views, detectors)."""
-        fan_angles = self.fan_angles_rad()
-        distance = (
-            self.fan.source_distance_mm * np.sin(fan_angles)
-            if self.fan
-            else self.detector_positions_mm()
-        )
-        normal = np.array(self.angles_rad)[:, None] - fan_angles
-        return normal, np.broadcast_to(distance, normal.shape).copy()
+        normal = np.array(self.angles_rad)[:, None] - self.fan_angles_rad()
+        return normal, np.broadcast_to(self.distances_mm(), normal.shape).copy()
 
     def with_views(self, indices: Sequence[int]) -> "ScanGeometry":
         return replace(self, angles_rad=tuple(self.angles_rad[index] for index in indices))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.scanner import Corrections
 from ctrecon.series import Plane, Series, Stack, Units
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WATER_ATTENUATION_PER_MM
 
@@ -19,6 +20,8 @@ class Scan:
     `photons` is the count a ray in air: infinite for no noise, None if it must be estimated.
     `ideal` says that the solver's own operator made the data from an image on `grid`.
     `source_pixel_size_mm` is that of the image that a simulation projected.
+    `faultless` says that it was simulated with no fault of a real scanner, so none is sought.
+    `corrections` say how to prepare the rays for solving, and are not stored.
     The other fields describe the series to reconstruct.
     """
 
@@ -32,6 +35,8 @@ class Scan:
     ideal: bool = False
     source_pixel_size_mm: float | None = None
     water_attenuation_per_mm: float = WATER_ATTENUATION_PER_MM
+    faultless: bool = False
+    corrections: Corrections = field(default_factory=Corrections)
 
     def __post_init__(self) -> None:
         expected = (len(self.planes), *self.geometry.shape)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ctrecon.series import Plane
 
-PHOTON_STREAM, SAMPLER_STREAM, MASK_STREAM = 0, 1, 2
+PHOTON_STREAM, SAMPLER_STREAM, MASK_STREAM, GAIN_STREAM = 0, 1, 2, 3
 
 
 def slice_key(plane: Plane) -> int:

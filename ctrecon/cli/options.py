@@ -73,6 +73,58 @@ CenterOffset = Annotated[
 ]
 PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
 SliceSpacing = Annotated[float | None, _number("--slice-spacing", "For arrays, which do not say.")]
+Clockwise = Annotated[
+    bool, Option("--clockwise", help="The angles grow clockwise, as the image is shown.")
+]
+
+
+def _fault(*names: str, **details: Any) -> Any:
+    return Option(*names, rich_help_panel="Faults to simulate", **details)
+
+
+def _correction(*names: str, **details: Any) -> Any:
+    return Option(*names, rich_help_panel="Preparing measurements", **details)
+
+
+Kvp = Annotated[float | None, _fault(help="A tube's spectrum, which hardens in the patient.")]
+Filtration = Annotated[
+    str | None,
+    Option(
+        "--filtration",
+        metavar="MM",
+        help="Aluminium in a kVp's beam. Default: 6. For a bowtie, values from middle to end.",
+    ),
+]
+Scatter = Annotated[
+    float | None, _fault(metavar="SHARE", help="Flat scatter, over the signal behind the patient.")
+]
+GainError = Annotated[
+    float | None, _fault(metavar="SHARE", help="The deviation of the channels' gains.")
+]
+Detectors = Annotated[int | None, _fault(help="Channels in the row. Too few truncate the patient.")]
+
+Flat = Annotated[
+    str | None, _correction(metavar="COUNTS", help="The values are counts: those in air, or auto.")
+]
+Scale = Annotated[float | None, _correction(help="Multiplies a sinogram into line integrals.")]
+Centering = Annotated[
+    str | None, _correction(help="astra (the default), or skimage for an axis at pixel N // 2.")
+]
+ChannelCorrection = Annotated[bool, _correction(help="Mend channels that would draw rings.")]
+ScatterCorrection = Annotated[
+    bool, _correction("--scatter-correction", help="Estimate flat scatter and remove it.")
+]
+WaterCorrection = Annotated[
+    str | None,
+    _correction(metavar="KVP|C0,C1,...", help="Undo beam hardening, by a kVp or a polynomial."),
+]
+Binning = Annotated[
+    int | None, _correction(metavar="N", help="Detectors to join. Default: those in a pixel.")
+]
+TruncationCorrection = Annotated[
+    bool, _correction(help="Model an object that is wider than the detector or the image.")
+]
+MetalCorrection = Annotated[bool, _correction(help="Let rays through metal count for less.")]
 
 
 def shard_of(text: str | None) -> tuple[int, int]:

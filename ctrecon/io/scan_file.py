@@ -23,6 +23,7 @@ NOISE_FREE = "infinite"
 
 def write_scan(scan: Scan, path: Path) -> None:
     description = {name: getattr(scan, name) for name in PLAIN_FIELDS} | {
+        "faultless": scan.faultless,
         "geometry": asdict(scan.geometry),
         "photons": NOISE_FREE if scan.photons == math.inf else scan.photons,
     }
@@ -56,5 +57,7 @@ def read_scan(path: Path) -> Scan:
             ScanGeometry(**geometry | {"fan": fan}),
             *read_placement(file),
             photons=math.inf if photons == NOISE_FREE else photons,
+            # Files without the key come from a simulation that could make no fault.
+            faultless=description.get("faultless", description["source_pixel_size_mm"] is not None),
             **{name: description[name] for name in PLAIN_FIELDS},
         )

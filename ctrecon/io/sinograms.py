@@ -1,7 +1,9 @@
 """Other people's sinograms: bare arrays, and Data Exchange files of raw counts."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -24,10 +26,15 @@ MAX_MAT_VALUES = 2**29
 
 @dataclass(frozen=True)
 class Sinograms:
-    """Line integrals of (slices, views, detectors), with the angles if the file has them."""
+    """Values of (slices, views, detectors), with the angles if the file has them.
+
+    `flats` are the counts in air, of (slices, 1, detectors). Dark counts are taken off both.
+    """
 
     stack: Stack
     angles_deg: list[float] | None = None
+    holds_counts: bool = False
+    flats: Stack | None = None
 
 
 def read_sinograms(path: Path, key: str | None = None) -> Sinograms:
@@ -64,12 +71,15 @@ def _stack(
 
 def _choose(shapes: dict[str, tuple[int, ...]], key: str | None, path: Path) -> str:
     candidates = [name for name, shape in shapes.items() if sum(side > 1 for side in shape) >= 2]
-    if key is not None and key.strip("/") in shapes:
-        return key.strip("/")
+    # MATLAB parts a struct's fields with dots, and HDF5 its groups with slashes.
+    for name in shapes if key else ():
+        if name.replace("/", ".") == str(key).strip("/").replace("/", "."):
+            return name
     if key is None and len(candidates) == 1:
         return candidates[0]
-    listing = ", ".join(f"{name!r} {shapes[name]}" for name in candidates[:20]) or "no 2-D array"
-    raise InputError(f"{path} holds {listing}; name the sinogram with --key")
+    listed = candidates + [name for name in shapes if shapes[name] and name not in candidates]
+    listing = ", ".join(f"{name!r} {shapes[name]}" for name in listed[:20]) or "no array"
+    raise InputError(f"{path} holds {listing}; name a sinogram of 2 or 3 axes with --key")
 
 
 def _read_tiff(path: Path) -> Stack:
@@ -103,11 +113,27 @@ def _page_of(path: Path) -> Callable[[int], np.ndarray]:
 
 def _read_mat(path: Path, key: str | None) -> Stack:
     with reading(path, WHAT):
-        shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path)}
-        name = _choose(shapes, key, path)
-        check_count(int(np.prod(shapes[name])), MAX_MAT_VALUES, f"values in {path}")
-        array = scipy.io.loadmat(path, variable_names=[name])[name]
+        variables = scipy.io.whosmat(path)
+        for _, shape, _ in variables:
+            check_count(max(1, math.prod(shape)), MAX_MAT_VALUES, f"values in {path}")
+        loaded = scipy.io.loadmat(path)
+        arrays = dict(pair for name, *_ in variables for pair in _mat_arrays(name, loaded[name]))
+        array = arrays[_choose({name: each.shape for name, each in arrays.items()}, key, path)]
         return _stack(array.shape, array.dtype, path, Stack.of(array).load)
+
+
+def _mat_arrays(name: str, value: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays in a variable, its structs and its cells, named as MATLAB would reach them."""
+    if not (value.dtype.names or value.dtype == object):
+        yield name, value
+        return
+    for number, item in enumerate(value.ravel(order="F"), 1):
+        if value.dtype.names:
+            own = f"{name}({number})" if value.size > 1 else name
+            for field in value.dtype.names:
+                yield from _mat_arrays(f"{own}.{field}", item[field])
+        else:
+            yield from _mat_arrays(f"{name}{{{number}}}", np.asarray(item))
 
 
 def _read_hdf5(path: Path, key: str | None, *, column_major: bool) -> Sinograms:
@@ -130,13 +156,8 @@ def _read_hdf5(path: Path, key: str | None, *, column_major: bool) -> Sinograms:
 
 
 def _read_exchange(group: h5py.Group, path: Path) -> Sinograms:
-    """Counts of (views, slices, detectors), normalised by the mean flat and dark fields."""
+    """Counts of (views, slices, detectors), with the mean flat and dark fields."""
     data = group["data"]
-    if "data_white" not in group:
-        raise InputError(
-            f"{path} has no flat fields; if it holds line integrals, save them as "
-            "(slices, views, detectors) and name them with --key"
-        )
     axes = _text(data.attrs.get("axes", "theta:y:x"))
     if data.ndim != 3 or axes not in ("theta:y:x", "y:theta:x"):
         raise InputError(f"{path} has data of axes {axes!r}; only theta:y:x and y:theta:x are read")
@@ -149,24 +170,26 @@ def _read_exchange(group: h5py.Group, path: Path) -> Sinograms:
             raise InputError(f"{name} in {path} has shape {field}, but the data have {data.shape}")
         check_count(field[1 - slice_axis], MAX_VIEWS, f"frames of {name} in {path}")
 
-    def load(index: int) -> np.ndarray:
+    def load(name: str, index: int) -> np.ndarray:
         with open_hdf5(path, WHAT) as file:
 
             def frames(name: str) -> np.ndarray:
                 return file["exchange"][name][(slice(None),) * slice_axis + (index,)].astype(float)
 
             dark = frames("data_dark").mean(axis=0) if "data_dark" in file["exchange"] else 0
-            counts, flat = frames("data") - dark, frames("data_white").mean(axis=0) - dark
-        with np.errstate(all="ignore"):
-            return np.where((counts > 0) & (flat > 0), np.log(flat / counts), np.nan)
+            return frames(name) - dark
 
-    stack = _stack((slices, views, detectors), data.dtype, path, load)
-    if "theta" not in group:
-        return Sinograms(stack)
-    check_count(group["theta"].size, MAX_VIEWS, f"angles in {path}")
-    angles = group["theta"][:].astype(float).ravel()
-    in_radians = _text(group["theta"].attrs.get("units", "degrees")).startswith("rad")
-    return Sinograms(stack, (np.degrees(angles) if in_radians else angles).tolist())
+    stack = _stack((slices, views, detectors), data.dtype, path, partial(load, "data"))
+    flats = Stack((slices, 1, detectors), lambda i: load("data_white", i).mean(0, keepdims=True))
+    angles_deg = _exchange_angles_deg(group["theta"], path) if "theta" in group else None
+    return Sinograms(stack, angles_deg, True, flats if "data_white" in group else None)
+
+
+def _exchange_angles_deg(theta: h5py.Dataset, path: Path) -> list[float]:
+    check_count(theta.size, MAX_VIEWS, f"angles in {path}")
+    angles = theta[:].astype(float).ravel()
+    in_radians = _text(theta.attrs.get("units", "degrees")).startswith("rad")
+    return (np.degrees(angles) if in_radians else angles).tolist()
 
 
 def _text(attribute: object) -> str:

@@ -1,10 +1,14 @@
 """What a sinogram says of its own geometry and scale."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage, signal
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ScanGeometry
+from ctrecon.measurement.consistency import Lattice
+from ctrecon.measurement.preparation import Rays
 
 OPPOSITE_WITHIN_RAD = np.radians(1.6)
 # The ends of the detector show air if they hold less than this share of the peak.
@@ -12,35 +16,48 @@ AIR_SHARE = 0.1
 END_DETECTORS = 3
 
 
-def find_center_offset_mm(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
-    """Follow the centre of mass or, if the object overfills the detector, mirror opposite views."""
-    angles = np.array(geometry.angles_rad)
-    if has_air_at_both_ends(sinogram) and geometry.views >= 3:
-        offset = orbit(sinogram, angles)[0]
-    elif geometry.fan is None and (pair := _opposite_views(angles)):
-        offset = _mirror_center(sinogram[pair[0]], sinogram[pair[1]])
-    else:
+def find_center_offset_mm(rays: Rays, water_per_mm: float) -> float:
+    """Of one row whose geometry has no offset: a first guess, then where the views agree best."""
+    guess = _guessed_offset(rays.lines[0], rays.geometry)
+    offset = (guess or 0.0) * rays.geometry.detector_spacing_mm
+    moved = replace(rays, geometry=replace(rays.geometry, center_offset_mm=offset))
+    lattice = Lattice(probe := moved.probe(0, water_per_mm))
+    # Where the object is cut off, only rays that were measured twice say much.
+    if lattice.can_tell and (rays.geometry.fan or not probe.is_cut):
+        shift, misfit = lattice.best_shift(probe.lines)
+        if lattice.misfit(probe.lines) > 1.5 * max(misfit, lattice.floor):
+            return offset + shift
+    if guess is None and not (lattice.can_tell and rays.geometry.fan):
         raise InputError(
             "--center-offset auto needs three views with air on both sides of the object, "
-            "or two opposite parallel views; give the offset in millimetres"
+            "or opposite views; give the offset in millimetres"
         )
-    return offset * geometry.detector_spacing_mm
+    return offset
 
 
-def has_air_at_both_ends(sinogram: np.ndarray) -> bool:
+def _guessed_offset(sinogram: np.ndarray, geometry: ScanGeometry) -> float | None:
+    """Follow the centre of mass or, if the object overfills the detector, mirror opposite views."""
+    angles = np.array(geometry.angles_rad)
+    if _has_air_at_both_ends(sinogram) and geometry.views >= 3:
+        return _orbit_center(sinogram, angles)
+    if geometry.fan is None and (pair := _opposite_views(angles)):
+        return _mirror_center(sinogram[pair[0]], sinogram[pair[1]])
+    return None
+
+
+def _has_air_at_both_ends(sinogram: np.ndarray) -> bool:
     peak = sinogram.max()
     return bool(peak > 0 and sinogram[:, [0, -1]].mean(axis=0).max() <= AIR_SHARE * peak)
 
 
-def orbit(sinogram: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
-    """The middle of the centre of mass's sinusoid, and how far it strays from it, in detectors."""
+def _orbit_center(sinogram: np.ndarray, angles: np.ndarray) -> float:
+    """The middle of the centre of mass's sinusoid, in detectors."""
     air = np.median(sinogram[:, [*range(END_DETECTORS), *range(-END_DETECTORS, 0)]], axis=1)
     sinogram = sinogram - air[:, None]
     position = np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2
     centroid = sinogram @ position / (sinogram.sum(axis=1) + 1e-30)
     terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    fitted = np.linalg.lstsq(terms, centroid)[0]
-    return float(fitted[0]), float((centroid - terms @ fitted).std())
+    return float(np.linalg.lstsq(terms, centroid)[0][0])
 
 
 def _opposite_views(angles: np.ndarray) -> tuple[int, int] | None:

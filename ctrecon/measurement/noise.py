@@ -1,4 +1,4 @@
-"""From a measured sinogram to the solvers' data: dead rays, the noise and the model's error."""
+"""How far each ray can be trusted: dead rays, photon noise and the pixel model's error."""
 
 import math
 
@@ -6,13 +6,12 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from ctrecon.errors import InputError
-from ctrecon.scan import Scan
+from ctrecon.geometry import ScanGeometry
 
 # What a pixel grid cannot represent, as a deviation in solver units times pixels.
 MODEL_ERROR = 0.02
 # The share of the sinogram's curvature that adds to it: the grid is worst at sharp edges.
 EDGE_ERROR = 0.035
-DEAD_RAY_DEVIATION = 10.0
 NOISE_BINS = 8
 MIN_RAYS_A_BIN = 50
 # A fourth difference all but removes the anatomy, and has unit gain on white noise.
@@ -20,23 +19,18 @@ FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 MEDIAN_OF_SQUARED_NORMAL = 0.4549
 
 
-def prepare_rays(sinogram: np.ndarray, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    """The data and their variance in solver units, which is zero for exact data."""
-    dead = ~np.isfinite(sinogram)
-    sinogram = fill_dead_rays(sinogram)
-    if scan.ideal and scan.photons == math.inf and not dead.any():
-        return sinogram / scan.attenuation_per_unit, np.zeros_like(sinogram)
-    floor, per_count = estimate_noise(sinogram) if scan.photons is None else (0, 1 / scan.photons)
-    smoothed = ndimage.uniform_filter1d(sinogram, 3, mode="nearest")
-    variance = (floor + per_count * _attenuation_factor(smoothed)) / scan.attenuation_per_unit**2
-    y, pixel = sinogram / scan.attenuation_per_unit, scan.grid.pixel_size_mm
-    if not scan.ideal:
-        y = match_resolution(y, scan)
-        curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
-        edges = ndimage.uniform_filter1d(curvature**2, 3, mode="nearest").clip(min=0)
-        variance = variance + (MODEL_ERROR * pixel) ** 2 + EDGE_ERROR**2 * edges
-    variance = np.maximum(variance, (1e-3 * pixel) ** 2) + dead * (DEAD_RAY_DEVIATION * pixel) ** 2
-    return y.astype(np.float32), variance.astype(np.float32)
+def photon_variance(lines: np.ndarray, photons: float | None) -> np.ndarray:
+    """Of each line integral of one row. An unknown photon count is estimated."""
+    floor, per_count = estimate_noise(lines) if photons is None else (0, 1 / photons)
+    smoothed = ndimage.uniform_filter1d(lines, 3, mode="nearest")
+    return floor + per_count * _attenuation_factor(smoothed)
+
+
+def model_variance(y: np.ndarray, pixel_mm: float) -> np.ndarray:
+    """What a pixel grid cannot represent of data in solver units."""
+    curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
+    edges = ndimage.uniform_filter1d(curvature**2, 3, mode="nearest").clip(min=0)
+    return (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
 
 
 def fill_dead_rays(sinogram: np.ndarray) -> np.ndarray:
@@ -78,17 +72,18 @@ def estimate_noise(sinogram: np.ndarray) -> tuple[float, float]:
     return float(floor), float(per_count)
 
 
-def match_resolution(y: np.ndarray, scan: Scan) -> np.ndarray:
+def match_resolution(
+    y: np.ndarray, geometry: ScanGeometry, pixel_mm: float, source_pixel_mm: float
+) -> np.ndarray:
     """Blur the data as much as the model blurs beyond what the scan did.
 
     A detector averages over its width. The model averages over a pixel and then interpolates
     between pixels, so it would over-sharpen the image to fit data that are left as they are.
     """
-    angle, _ = scan.geometry.lines()
-    pixel, spacing = scan.grid.pixel_size_mm, scan.geometry.ray_spacing_mm
+    angle, _ = geometry.lines()
+    spacing = geometry.ray_spacing_mm
     interpolation = np.maximum(np.cos(angle) ** 2, np.sin(angle) ** 2) / 6
-    source = scan.source_pixel_size_mm or 0
-    excess = pixel**2 * (1 / 12 + interpolation) - spacing**2 / 12 - source**2 / 6
+    excess = pixel_mm**2 * (1 / 12 + interpolation) - spacing**2 / 12 - source_pixel_mm**2 / 6
     remaining = excess.clip(min=0) / spacing**2
     passes = math.ceil(remaining.max() / 0.25)
     for _ in range(passes):

@@ -36,8 +36,13 @@ def apply_filter(sinogram: Tensor, response: Tensor) -> Tensor:
     return filtered[..., : sinogram.shape[-1]]
 
 
-def ramp_response(geometry: ScanGeometry, name: FilterName = "ramp") -> np.ndarray:
-    """The band-limited ramp, sampled in space so that its mean is right (Kak and Slaney, 3.3)."""
+def ramp_response(
+    geometry: ScanGeometry, name: FilterName = "ramp", pixel_mm: float = 0.0
+) -> np.ndarray:
+    """The band-limited ramp, sampled in space so that its mean is right (Kak and Slaney, 3.3).
+
+    It stops at the Nyquist frequency of `pixel_mm`, beyond which only noise and streaks alias in.
+    """
     length = padded_length(geometry.detectors)
     lag = np.minimum(np.arange(length), length - np.arange(length))
     kernel = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
@@ -45,7 +50,8 @@ def ramp_response(geometry: ScanGeometry, name: FilterName = "ramp") -> np.ndarr
     if geometry.fan and geometry.fan.curved:
         step = geometry.detector_spacing_mm / geometry.fan.source_to_detector_mm
         kernel /= np.sinc(np.minimum(lag, geometry.detectors - 1) * step / np.pi) ** 2
-    window = WINDOWS[name](np.fft.rfftfreq(length))
+    frequency = np.fft.rfftfreq(length) * max(1, pixel_mm / geometry.ray_spacing_mm)
+    window = WINDOWS[name](frequency) * (frequency < 0.501)
     return np.fft.rfft(kernel).real * window / geometry.ray_spacing_mm
 
 

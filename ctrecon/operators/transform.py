@@ -48,7 +48,8 @@ class Radon(Operator):
 
     def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
         """Filtered back-projection of (batch, views, detectors)."""
-        response = y.new_tensor(filters.ramp_response(self.geometry, filter))
+        pixel_mm = min(self.grid.row_spacing_mm, self.grid.column_spacing_mm)
+        response = y.new_tensor(filters.ramp_response(self.geometry, filter, pixel_mm))
         return self.smear(filters.apply_filter(y * self.constant(self._ray_weights, y), response))
 
     def smear(self, filtered: Tensor) -> Tensor:

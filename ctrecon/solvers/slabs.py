@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,8 +11,7 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.measurement.calibration import bulk_attenuation_per_mm
-from ctrecon.measurement.noise import fill_dead_rays, prepare_rays
+from ctrecon.measurement.preparation import Rays, completed, corrected, for_pixel_model
 from ctrecon.operators.backends import radon
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.operators.linear import norm, ratio
@@ -34,18 +33,24 @@ COUPLING_GAPS_MM = (3.0, 6.0)
 
 
 class Slab(NamedTuple):
-    """Solved slices in the scan's units, and one number a slice of how they fit the data."""
+    """Solved slices in the scan's units, and for each what was found and how it fits the data."""
 
     images: np.ndarray
     deviation: np.ndarray
-    relative_residual: np.ndarray
-    residual_over_noise: np.ndarray
-    density: np.ndarray
-    dead_rays: np.ndarray
+    figures: dict[str, np.ndarray]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"images": self.images, "deviation": self.deviation, **self.figures}
+
+    @staticmethod
+    def of(images: np.ndarray, deviation: np.ndarray, **figures: np.ndarray) -> "Slab":
+        return Slab(images, deviation, figures)
 
 
 @dataclass
 class SlabSolver:
+    """`radon` gives each slab's projector, and keeps the last since most slabs share it."""
+
     scan: Scan
     solver: Solver
     prior: Denoiser | None
@@ -54,8 +59,14 @@ class SlabSolver:
     seed: int = 0
     backend: str = "auto"
     volume: bool = True
+    radon: Callable[..., Radon] = field(default_factory=lambda: lru_cache(1)(radon))
 
     def __post_init__(self) -> None:
+        if self.solver.supervised:  # its weights are for one detector and no other
+            kept = {"binning": 1, "truncation_correction": False}
+            self.scan = replace(
+                self.scan, corrections=self.scan.corrections.model_copy(update=kept)
+            )
         if covered_arc_rad(self.scan.geometry) < LIMITED_ARC_RAD:
             self.solver = self.solver.for_limited_arc()
         # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,
@@ -70,9 +81,11 @@ class SlabSolver:
     def runs(self) -> int:
         return max(self.samples, self.solver.runs)
 
-    @cached_property
+    @property
     def operator(self) -> Radon:
-        return radon(self.scan.grid, self.scan.geometry, backend=self.backend, device=self.device)
+        """That of the scan as it was measured."""
+        scan = self.scan
+        return self.radon(scan.grid, scan.geometry, backend=self.backend, device=self.device)
 
     @cached_property
     def slabs(self) -> list[range]:
@@ -99,8 +112,8 @@ class SlabSolver:
         """`advance` is told of progress, in slices."""
         if sinograms is None:
             sinograms = np.asarray(self.scan.sinograms.select(slab))
-        runs = self.runs
-        problem = self._problem(slab, sinograms, lambda share: advance(share * len(slab) / runs))
+        runs, rays, shape = self.runs, self.prepared(sinograms), self.scan.grid.shape
+        problem = self._problem(slab, rays, lambda share: advance(share * len(slab) / runs))
         keys = [slice_key(self.scan.planes[index]) for index in slab]
         mean, squares = problem.zeros(), problem.zeros()
         for run in range(runs):
@@ -116,46 +129,43 @@ class SlabSolver:
         scale, origin = (HU_PER_UNIT, AIR_HU) if hu else (self.scan.attenuation_per_unit, 0)
         deviation = np.empty((len(slab), 0, 0), np.float32)
         if self.samples > 1:
-            deviation = scale * calibrated_deviation(
-                squares.clamp(min=0).cpu().numpy() / (runs - 1)
-            )
-        return Slab(
-            origin + scale * mean.cpu().numpy(),
-            deviation,
-            *_residuals(problem, mean),
-            np.array([self._density(sinogram) for sinogram in sinograms]),
-            (~np.isfinite(sinograms)).sum(axis=(1, 2)),
-        )
+            variance = _central(squares.clamp(min=0), shape) / (runs - 1)
+            deviation = scale * calibrated_deviation(variance)
+        figures = rays.findings | _residuals(problem, mean)
+        return Slab(origin + scale * _central(mean, shape), deviation, figures)
 
-    def _problem(
-        self, slab: range, sinograms: np.ndarray, advance: Callable[[float], None]
-    ) -> Problem:
-        def tensor(values: object) -> torch.Tensor:
-            return torch.as_tensor(np.array(values), dtype=torch.float32, device=self.device)
+    def prepared(self, sinograms: np.ndarray) -> Rays:
+        rays = completed(self.scan, corrected(self.scan, sinograms))
+        # A formula gives each pixel by itself, wherever the rest of the object lies.
+        return rays if self.solver.fits_model else replace(rays, grid=self.scan.grid)
 
-        rays = [prepare_rays(sinogram, self.scan) for sinogram in sinograms]
-        y, variance = zip(*rays, strict=True)
+    def _problem(self, slab: range, rays: Rays, advance: Callable[[float], None]) -> Problem:
+        def tensor(values: np.ndarray) -> torch.Tensor:
+            return torch.as_tensor(values, dtype=torch.float32, device=self.device)
+
+        y, variance = for_pixel_model(self.scan, rays)
         if not self.solver.fits_model:
-            y = tuple(fill_dead_rays(s) / self.scan.attenuation_per_unit for s in sinograms)
+            y = rays.lines / self.scan.attenuation_per_unit
         coupling = self.coupling[slab.start : slab.stop - 1]
         return Problem(
             tensor(y),
-            self.operator,
-            tensor(variance) if np.any(variance) else None,
+            self.radon(rays.grid, rays.geometry, backend=self.backend, device=self.device),
+            None if variance is None else tensor(variance),
             tensor(coupling) if coupling.any() else None,
             advance,
         )
 
-    def _density(self, sinogram: np.ndarray) -> float:
-        """The object's bulk attenuation, relative to water."""
-        bulk = bulk_attenuation_per_mm(fill_dead_rays(sinogram), self.scan.geometry)
-        return bulk / self.scan.water_attenuation_per_mm
+
+def _central(images: torch.Tensor, shape: tuple[int, int]) -> np.ndarray:
+    top, left = ((have - want) // 2 for have, want in zip(images.shape[-2:], shape, strict=True))
+    return images[..., top : top + shape[0], left : left + shape[1]].cpu().numpy()
 
 
-def _residuals(problem: Problem, x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(problem: Problem, x: torch.Tensor) -> dict[str, np.ndarray]:
     """The misfit relative to the data, and its root mean square in each ray's deviations."""
     residual = problem.residual(x)
     relative = ratio(norm(residual), norm(problem.y)).flatten().cpu().numpy()
-    if problem.variance is None:
-        return relative, np.full_like(relative, np.nan)
-    return relative, ratio(residual**2, problem.variance).mean(dim=(1, 2)).sqrt().cpu().numpy()
+    over_noise = np.full_like(relative, np.nan)
+    if problem.variance is not None:
+        over_noise = ratio(residual**2, problem.variance).mean(dim=(1, 2)).sqrt().cpu().numpy()
+    return {"relative_residual": relative, "residual_over_noise": over_noise}

@@ -1,23 +1,33 @@
-"""Saying how well a reconstruction fits its data, and when it is outside what the prior knows."""
+"""Saying what was done to the rays, how well the result fits them, and what the prior knows."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from ctrecon.measurement.preparation import binning
+from ctrecon.measurement.truncation import measured_radius_mm
 from ctrecon.notes import notes
+from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.priors.prior import Prior
-from ctrecon.solvers.methods import Solver
-from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.solvers.slabs import LIMITED_ARC_RAD, SlabSolver
 
 PIXEL_SIZE_MARGIN = 1.3
-USUAL_DENSITY = (0.4, 2.0)
 LARGEST_RESIDUAL_OVER_NOISE = 2.5
 LARGEST_EXACT_RESIDUAL = 3e-3
+# Photons behind the thick part of the patient, on a ray as wide as this.
+FEWEST_PHOTONS, USUAL_RAY_MM = 100, 1.4
+MOST_NAMED_CHANNELS = 20
 
 
 def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
     scan, prior = job.scan, job.prior
+    if (arc := covered_arc_rad(scan.geometry)) < LIMITED_ARC_RAD:
+        notes.warning(
+            "The views cover %.0f degrees of the 180 that an image needs: shapes will be "
+            "stretched, and edges along the missing directions are guesses",
+            math.degrees(arc),
+        )
     if job.solver.supervised and not (scan.ideal and scan.photons == math.inf):
         notes.warning("%s was trained on ideal scans with no noise", job.solver.name)
     if not isinstance(prior, Prior):
@@ -29,22 +39,88 @@ def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
         notes.warning("The prior knows patients, and may draw anatomy into other objects")
 
 
-def report_fit(figures: Mapping[str, np.ndarray], solver: Solver) -> None:
-    """`figures` holds the per-slice fields of `Slab` for the whole scan."""
+def report_findings(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+    """`figures` holds those of each `Slab`, joined for the whole scan."""
+    _report_corrections(figures, job)
+    _report_limits(figures, job)
+    _report_fit(figures, job)
+
+
+def _count(figures: Mapping[str, np.ndarray], name: str) -> int:
+    return int(np.count_nonzero(figures.get(name, 0)))
+
+
+def _report_corrections(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+    wanted = job.scan.corrections
+    if dead := int(figures["dead_rays"].sum()):
+        notes.warning("%d dead rays were interpolated and given no weight", dead)
+    if _count(figures, "bad_channels"):
+        bad = np.flatnonzero(figures["bad_channels"].any(axis=0))
+        named = ", ".join(map(str, bad[:MOST_NAMED_CHANNELS]))
+        notes.warning(
+            "Bad channels, counted from 0, were corrected or left out in %d slice(s): %s%s",
+            figures["bad_channels"].any(axis=1).sum(),
+            named,
+            f" and {len(bad) - MOST_NAMED_CHANNELS} more" * (len(bad) > MOST_NAMED_CHANNELS),
+        )
+    if _count(figures, "gain_ripple"):
+        share = 100 * figures["gain_ripple"].max()
+        notes.info("The channels' gains differed by about %.2g %%, and were evened out", share)
+    if _count(figures, "scatter_share"):
+        share = 100 * figures["scatter_share"].mean()
+        notes.info("Scatter of about %.2g %% of the signal behind the object was removed", share)
+    elif wanted.scatter_correction:
+        notes.warning("No scatter was removed: the views show none, as a round object's never do")
+    if len(wanted.water_correction) == 1:
+        filters = ", ".join(f"{mm:g}" for mm in wanted.filtration_mm)
+        kvp = wanted.water_correction[0]
+        notes.info("Corrected for water at %g kVp behind %s mm of aluminium", kvp, filters)
+    elif wanted.water_correction:
+        notes.info("Corrected for water by the given polynomial")
+    if (factor := binning(job.scan)) > 1:
+        notes.info("Each %d detectors were joined into one", factor)
+    if metal := _count(figures, "has_metal"):
+        handled = (
+            "count for less" if job.solver.uses_prior else "will draw streaks with this method"
+        )
+        notes.info("%d slice(s) hold metal, and the rays through it %s", metal, handled)
+
+
+def _report_limits(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+    scan = job.scan
+    if cut := _count(figures, "is_cut"):
+        effect = "values outside the measured circle of %.0f mm are guesses"
+        if not scan.corrections.truncation_correction:
+            effect = "left uncorrected, even values inside the measured circle of %.0f mm are wrong"
+        notes.warning(
+            f"The object is wider than the detector in %d slice(s), which truncates it: {effect}",
+            cut,
+            2 * measured_radius_mm(scan.geometry),
+        )
+    if job.solver.fits_model and _count(figures, "overfills_grid"):
+        notes.warning(
+            "The object reaches beyond the image's %.4g mm; raise --size or --pixel-size",
+            min(scan.grid.extent_mm),
+        )
+    # The scale of other objects' data, and so their noise, is anybody's choice.
+    variance = figures["thick_variance"] * (scan.units == "hu")
+    starved = variance * min(1, scan.geometry.ray_spacing_mm / USUAL_RAY_MM) > 1 / FEWEST_PHOTONS
+    if starved.any():
+        notes.warning(
+            "Rays are starved in %d slice(s), with about %.0f photons behind the patient: organs "
+            "may merge and lesions vanish, however clean the image looks",
+            starved.sum(),
+            1 / np.median(variance[starved]),
+        )
+
+
+def _report_fit(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+    solver = job.solver
     relative, over_noise = figures["relative_residual"], figures["residual_over_noise"]
     exact = bool(np.isnan(over_noise).all())
     in_noise = "" if exact else f", {np.nanmean(over_noise):.1f} times the expected noise"
     share = 100 * relative.mean()
     notes.info("Measurement residual of %s: %.2f %% of the data%s", solver.name, share, in_noise)
-    if dead := int(figures["dead_rays"].sum()):
-        notes.warning("%d dead rays were interpolated and given no weight", dead)
-    density = float(np.quantile(figures["density"], 0.75))
-    if not USUAL_DENSITY[0] <= density <= USUAL_DENSITY[1]:
-        notes.warning(
-            "The object attenuates %.2g times as much as water, unlike a patient; "
-            "check the pixel size, the detector spacing and the units",
-            density,
-        )
     poor = relative > LARGEST_EXACT_RESIDUAL if exact else over_noise > LARGEST_RESIDUAL_OVER_NOISE
     # Only the samplers weigh the data by their noise, and so promise to fit within it.
     if solver.uses_prior and poor.any():

@@ -1,31 +1,46 @@
 """The options that say which slices to take and how they were, or are to be, scanned."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, angles_from_degrees, even_angles_rad
 from ctrecon.io.angles import read_angles
-from ctrecon.tables import Table
+from ctrecon.scanner import Corrections, Faults
 
 # Those of a typical clinical scanner, for a simulation that names none.
 DEFAULT_FAN_DISTANCES_MM = (595.0, 490.6)
 FLAG_SUFFIXES = ("_per_mm", "_mm", "_deg")
+
+# The options that describe a bare sinogram, that only simulate, and that only prepare for solving.
+SINOGRAM_OPTIONS = {"key", "units", "water_attenuation_per_mm", "flat", "scale", "centering"}
+FAULT_OPTIONS = Faults.model_fields.keys() - Corrections.model_fields.keys()
+CORRECTION_OPTIONS = Corrections.model_fields.keys() - Faults.model_fields.keys()
+SWITCHES = {name for name, field in Corrections.model_fields.items() if field.default is True}
 
 PathLike = str | os.PathLike[str]
 
 
 def flag(name: str) -> str:
     """The command-line spelling of an option."""
+    if name in SWITCHES:
+        name = f"no_{name}"
     suffix = next((suffix for suffix in FLAG_SUFFIXES if name.endswith(suffix)), "")
     return "--" + name.removesuffix(suffix).replace("_", "-")
 
 
-class ScanOptions(Table):
+class ScanOptions(Faults, Corrections):
     series: PositiveInt | None = None
     slices: str | tuple[int, ...] | None = None
     deidentify: bool = False
@@ -37,6 +52,7 @@ class ScanOptions(Table):
     detector: Literal["flat", "curved"] | None = None
     arc_deg: float | None = None
     angles_deg: Path | tuple[float, ...] | None = None
+    clockwise: bool = False
     source_distance_mm: PositiveFloat | None = None
     detector_distance_mm: NonNegativeFloat | None = None
     detector_spacing_mm: PositiveFloat | None = None
@@ -46,11 +62,20 @@ class ScanOptions(Table):
     units: Literal["hu", "attenuation"] | None = None
     water_attenuation_per_mm: PositiveFloat | None = None
     key: str | None = None
+    flat: PositiveFloat | Literal["auto"] | None = None
+    scale: PositiveFloat | None = None
+    centering: Literal["astra", "skimage"] | None = None
 
     @field_validator("size", mode="before")
     @classmethod
     def _rows_by_columns(cls, size: Any) -> Any:
         return size.lower().split("x") if isinstance(size, str) and "x" in size.lower() else size
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_the_default(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        known = cls.model_fields
+        return {name: v for name, v in values.items() if v is not None or name not in known}
 
     @property
     def given(self) -> set[str]:
@@ -60,6 +85,19 @@ class ScanOptions(Table):
         """An option that would change nothing is a misunderstanding, so it is never ignored."""
         for name in sorted(self.given.intersection(names)):
             raise InputError(f"{flag(name)} does not apply {reason}; leave it out")
+
+    def faults(self) -> Faults:
+        values = self.model_dump(include=set(Faults.model_fields))
+        return Faults(**values | ({} if self.kvp else {"filtration_mm": Faults().filtration_mm}))
+
+    def corrections(self, earlier: Corrections) -> Corrections:
+        if self.kvp is None and len(self.water_correction) != 1:
+            self.refuse(["filtration_mm"], "without a kVp")
+        given = self.given & Corrections.model_fields.keys()
+        return earlier.model_copy(update=self.model_dump(include=given))
+
+    def turned(self, angles_rad: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(-angle for angle in angles_rad) if self.clockwise else angles_rad
 
     def listed_angles_rad(self) -> tuple[float, ...] | None:
         if self.angles_deg is None:

@@ -25,7 +25,7 @@ from ctrecon.solvers.slabs import Slab, SlabSolver
 from ctrecon.supervised.trained import BASELINES
 from ctrecon.version import VERSION
 from ctrecon.workflows.destination import Destination
-from ctrecon.workflows.fit_report import report_fit, warn_of_unfamiliar_scan
+from ctrecon.workflows.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.workflows.options import PathLike, ScanOptions
 from ctrecon.workflows.sources import open_scan
 
@@ -123,14 +123,14 @@ def _to_files(
                 reused += len(slab)
                 advance(len(slab))
             else:
-                partial.save(pieces[number], job.solve(slab, sinograms, advance)._asdict())
+                partial.save(pieces[number], job.solve(slab, sinograms, advance).arrays())
         if reused:
             notes.info("%d slice(s) came from an earlier, unfinished run", reused)
         with partial.finishing(pieces) as everything:
             if everything is None:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None
-            result = _assemble(job, lambda number: Slab(**partial.load(everything[number])))
+            result = _assemble(job, lambda number: Slab.of(**partial.load(everything[number])))
             label = f"{job.solver.name} {scan.geometry.views} views"
             destination.write(result.series, result.deviation, derivation, label)
     return replace(
@@ -152,9 +152,9 @@ def _assemble(job: SlabSolver, load: Callable[[int], Slab]) -> Reconstruction:
 
         return job.scan.series(Stack((len(places), *job.scan.grid.shape), plane))
 
-    columns = zip(*(load(number)[2:] for number in range(len(job.slabs))), strict=True)
-    figures = dict(zip(Slab._fields[2:], map(np.concatenate, columns), strict=True))
-    report_fit(figures, job.solver)
+    parts = [load(number).figures for number in range(len(job.slabs))]
+    figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    report_findings(figures, job)
     deviation = series("deviation") if job.samples > 1 else None
     return Reconstruction(series("images"), deviation, figures["relative_residual"])
 
@@ -180,5 +180,6 @@ def _derivation(job: SlabSolver) -> str:
         "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
         **({"weights sha256": job.solver.trained.sha256} if job.solver.trained else {}),
         **job.solver.settings.model_dump(),
+        **job.scan.corrections.model_dump(exclude_defaults=True),
     }
     return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())

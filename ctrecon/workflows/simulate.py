@@ -13,7 +13,7 @@ from ctrecon.io.scan_file import read_scan, write_scan
 from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
 from ctrecon.series import Series
-from ctrecon.workflows.options import PathLike, ScanOptions
+from ctrecon.workflows.options import CORRECTION_OPTIONS, PathLike, ScanOptions
 from ctrecon.workflows.sources import scan_of_images
 
 
@@ -31,6 +31,7 @@ def simulate(
     `options` are the scan options of docs/python.md: `views`, `size`, `photons` and so on.
     """
     chosen = ScanOptions.parse(options, "scan options")
+    chosen.refuse(CORRECTION_OPTIONS, "to simulating; give it to reconstruct")
     scan = scan_of_images(source, chosen, seed)
     if out is None:
         return scan

@@ -17,32 +17,58 @@ from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.units import AIR_HU
 from ctrecon.workflows.measured import measured_scan
-from ctrecon.workflows.options import PathLike, ScanOptions, choose_slices
+from ctrecon.workflows.misfit_report import warn_of_misfit
+from ctrecon.workflows.options import (
+    CORRECTION_OPTIONS,
+    FAULT_OPTIONS,
+    SINOGRAM_OPTIONS,
+    PathLike,
+    ScanOptions,
+    choose_slices,
+)
 
 MAX_PHOTONS = 1e15
-SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons"}
+SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons", "filtration_mm"}
 
 
 def open_scan(source: PathLike | Series | Scan, options: ScanOptions, seed: int = 0) -> Scan:
-    """Read a scan or a bare sinogram, or simulate a scan of images."""
+    """Read a scan or a bare sinogram, or simulate a scan of images; and warn of any misfit."""
+    scan = _stored_scan(source, options)
+    if scan is None:
+        assert not isinstance(source, Scan)
+        warn_of_misfit(scan := scan_of_images(source, options, seed))
+        return scan
+    scan = scan.select(choose_slices(options.slices, len(scan)))
+    if options.deidentify:
+        anonymous = deidentify(scan.placement())
+        scan = replace(scan, planes=anonymous.planes, header=anonymous.header)
+    kept = scan.with_views(options.views) if options.views else scan
+    warn_of_misfit(scan)
+    return kept
+
+
+def _stored_scan(source: PathLike | Series | Scan, options: ScanOptions) -> Scan | None:
+    """None if `source` holds images."""
     if isinstance(source, Scan):
         return _adjusted(source, options)
     if isinstance(source, Series):
-        return scan_of_images(source, options, seed)
+        return None
     path = Path(source)
     kind = stored_kind(path)
     if kind == "array" or (path.is_file() and path.suffix.lower() in ARRAY_SUFFIXES):
         found = read_sinograms(path, options.key)
         if not (is_npy(path) and _holds_air_in_hu(found.stack)):
-            options.refuse(["series"], "to a sinogram")
-            return _selected(measured_scan(found, options), options)
+            options.refuse({"series", *FAULT_OPTIONS}, "to a sinogram")
+            return measured_scan(found, options)
     elif kind not in (None, "series"):
         return _adjusted(read_scan(path), options)
-    return scan_of_images(path, options, seed)
+    return None
 
 
 def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -> Scan:
-    options.refuse(["key", "units", "water_attenuation_per_mm"], "to images")
+    options.refuse(SINOGRAM_OPTIONS, "to images")
+    if options.ideal:
+        options.refuse(FAULT_OPTIONS - {"detectors"}, "to an --ideal scan")
     series = _open_series(source, options)
     angles = options.listed_angles_rad()
     if angles is not None:
@@ -60,17 +86,21 @@ def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -
         notes.warning("The images hold no air, and go down to %.4g; are they in HU?", lowest)
 
     grid = series.grid.resized(options.size) if options.size else series.grid
-    geometry = covering_geometry(grid, angles, options.fan(may_assume=True))
+    geometry = covering_geometry(grid, options.turned(angles), options.fan(may_assume=True))
     spacing = options.detector_spacing_mm or geometry.detector_spacing_mm
     offset = options.center_offset_mm or 0.0
     width = geometry.detectors * geometry.detector_spacing_mm + 2 * abs(offset)
     geometry = replace(
         geometry,
-        detectors=math.ceil(width / spacing - 1e-6),
+        detectors=options.detectors or math.ceil(width / spacing - 1e-6),
         detector_spacing_mm=spacing,
         center_offset_mm=offset,
     )
-    return simulate_scan(series, grid, geometry, ideal=options.ideal, photons=photons, seed=seed)
+    faults = options.faults()
+    scan = simulate_scan(
+        series, grid, geometry, ideal=options.ideal, photons=photons, faults=faults, seed=seed
+    )
+    return replace(scan, corrections=options.corrections(scan.corrections))
 
 
 def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
@@ -95,18 +125,11 @@ def _holds_air_in_hu(stack: Stack) -> bool:
 
 
 def _adjusted(scan: Scan, options: ScanOptions) -> Scan:
-    options.refuse(options.given - SCAN_FILE_OPTIONS, "to a scan, which holds its own geometry")
+    others = options.given - SCAN_FILE_OPTIONS - CORRECTION_OPTIONS
+    options.refuse(others, "to a scan, which holds its own geometry")
     if options.photons and scan.photons not in (None, options.photons):
         raise InputError("the scan holds its own noise level; leave out --photons")
     grid = scan.grid.resized(options.size) if options.size else scan.grid
     ideal = scan.ideal and grid == scan.grid
     scan = replace(scan, grid=grid, ideal=ideal, photons=options.photons or scan.photons)
-    return _selected(scan, options)
-
-
-def _selected(scan: Scan, options: ScanOptions) -> Scan:
-    scan = scan.select(choose_slices(options.slices, len(scan)))
-    if options.deidentify:
-        anonymous = deidentify(scan.placement())
-        scan = replace(scan, planes=anonymous.planes, header=anonymous.header)
-    return scan.with_views(options.views) if options.views else scan
+    return replace(scan, corrections=options.corrections(scan.corrections))

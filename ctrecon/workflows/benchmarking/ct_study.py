@@ -18,6 +18,7 @@ from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
 from ctrecon.evaluation.study import NO_DISC, Job, Study
 from ctrecon.evaluation.suite import Row
+from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.atomic import replacing
 from ctrecon.io.scan_file import write_scan
 from ctrecon.notes import notes
@@ -50,7 +51,7 @@ class CtStudy(Study):
         self._solvers: dict[str, Solver] = {}
         self._site = lru_cache(8)(self._find_site)
         self._measured = lru_cache(1)(self._measure)
-        self._radon = lru_cache(1)(partial(radon, device=self.device))
+        self._radon = lru_cache(1)(radon)
 
     @cached_property
     def patients(self) -> list[int]:
@@ -120,7 +121,7 @@ class CtStudy(Study):
         values = self.suite.scans[name] | ({} if disc is None else {"photons": None})
         options = ScanOptions.parse(values, f"scan {name!r}")
         options.refuse(["slices", "series"], "in a suite")
-        scan = scan_of_images(self._series(case, disc), options, self.seed)
+        scan = scan_of_images(self._series(case, disc).reference(), options, self.seed)
         if scan.units != "hu":
             raise InputError("scores are in HU, and a series does not hold CT numbers")
         return scan
@@ -159,13 +160,13 @@ class CtStudy(Study):
         sinograms = self._measured(job.scan, job.case, job.disc)
         if (solver := self.solver(job)) is None:
             y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
-            problem = Problem(y.float(), self._operator(scan, self.backend))
+            problem = Problem(y.float(), self._operator(scan.grid, scan.geometry, self.backend))
             run = partial(self.function(job.row), problem)
             return lambda: AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()
-        slabs = SlabSolver(
-            scan, solver, prior, self.device, job.row.samples, self.seed, self.backend
-        )
-        slabs.operator = self._operator(scan, slabs.backend)
+        settings = job.row.samples, self.seed, self.backend
+        slabs = SlabSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
+        rays = slabs.prepared(sinograms)
+        self._operator(rays.grid, rays.geometry, slabs.backend)
 
         def solve() -> np.ndarray:
             with prior.counting(solver.trained.generators if solver.trained else []):
@@ -173,9 +174,10 @@ class CtStudy(Study):
 
         return solve
 
-    def _operator(self, scan: Scan, backend: str) -> Radon:
-        operator = self._radon(scan.grid, scan.geometry, backend=backend)
-        operator.T(operator(torch.zeros(scan.grid.shape, device=self.device)))  # builds its matrix
+    def _operator(self, grid: ImageGrid, geometry: ScanGeometry, backend: str) -> Radon:
+        """With its matrix built, which is then no part of a method's time."""
+        operator = self._radon(grid, geometry, backend=backend, device=self.device)
+        operator.T(operator(torch.zeros(grid.shape, device=self.device)))
         return operator
 
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:

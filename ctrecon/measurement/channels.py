@@ -1,0 +1,118 @@
+"""Detector channels that read wrongly in every view, and would draw rings.
+
+Anatomy moves across the detector as the gantry turns, and a channel's error stays. Each function
+takes one detector row, (views, detectors), with no dead ray.
+"""
+
+import numpy as np
+from scipy import ndimage, signal
+
+MOST_VIEWS, FEWEST_VIEWS = 90, 8
+# Closer views show the same anatomy, so that more of them do not make an estimate surer.
+INDEPENDENT_VIEWS = 36
+WIDEST_RUN, MOST_RUNS = 32, 100
+SLOPE_CHANNELS = 9
+# In standard errors: a run's height, and each of the steps at its ends.
+SURE_HEIGHT, SURE_STEP = 6.5, 4.0
+SMALLEST_ERROR = 0.02
+# A channel that is off by more than this line integral has lost its signal, not just its gain.
+LARGEST_GAIN_ERROR = 1.0
+STUCK_SHARE = 0.05
+NORMAL_MEDIAN = 0.6745
+# The standard error of a median over that of a mean.
+MEDIAN_COST = 1.25
+
+RIPPLE_CHANNELS, RIPPLE_ORDER = 15, 3
+VIEW_GROUPS = 6
+SMALLEST_RIPPLE, SURE_RIPPLE, LARGEST_RIPPLE = 0.001, 1.3, 4.0
+
+
+def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
+    """Each channel's error as a line integral: zero if it is good, and NaN if it is dead.
+
+    `axis` is the channel that the axis of rotation projects to.
+    """
+    errors = np.zeros(lines.shape[1])
+    if len(lines) < FEWEST_VIEWS or lines.shape[1] < 2 * SLOPE_CHANNELS:
+        return errors
+    lines = lines[:: -(-len(lines) // MOST_VIEWS)].astype(float)
+    motion = lines.std(axis=0)
+    usual = ndimage.median_filter(motion, 2 * SLOPE_CHANNELS + 1, mode="nearest")
+    stuck = (motion < STUCK_SHARE * usual) & (usual > 2 * SMALLEST_ERROR)
+    if stuck.any():
+        channel = np.arange(len(stuck))
+        lines = np.array([np.interp(channel, channel[~stuck], view[~stuck]) for view in lines])
+
+    steps, doubt = _steps(lines)
+    for _ in range(MOST_RUNS):
+        left = steps - np.pad(np.diff(errors), 1)
+        if (run := _surest_run(left, doubt)) is None:
+            break
+        errors[run[0]] += run[1]
+    errors[np.abs(errors) < SMALLEST_ERROR] = 0
+    errors[_is_concentric(errors, steps, axis)] = 0
+    return np.where(stuck | (np.abs(errors) > LARGEST_GAIN_ERROR), np.nan, errors)
+
+
+def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The usual step before each channel and after the last, beyond the local slope; its error."""
+    steps = np.diff(lines)
+    steps -= ndimage.median_filter(steps, SLOPE_CHANNELS, axes=(1,))
+    usual = np.median(steps, axis=0)
+    spread = np.median(np.abs(steps - usual), axis=0) / NORMAL_MEDIAN
+    spread = np.maximum(spread, ndimage.median_filter(spread, SLOPE_CHANNELS))
+    doubt = MEDIAN_COST * spread / np.sqrt(min(len(lines), INDEPENDENT_VIEWS))
+    return np.pad(usual, 1), np.pad(np.maximum(doubt, 1e-4), 1, "edge")
+
+
+def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | None:
+    """Neighbouring channels that step away from the rest and back, and by how much."""
+    detectors = len(steps) - 1
+    start, width = np.meshgrid(np.arange(detectors), np.arange(1, WIDEST_RUN + 1))
+    stop = np.minimum(start + width, detectors)
+    # A run at the detector's end has one step alone, so it is short: an edge looks the same.
+    at_end = (start == 0) ^ (stop == detectors)
+    rise, fall = steps[start], -steps[stop]
+    rise, fall = np.where(start == 0, fall, rise), np.where(stop == detectors, rise, fall)
+    height = np.sign(rise) * np.minimum(np.abs(rise), np.abs(fall))
+    sureness = np.abs(rise + fall) / np.hypot(doubt[start], doubt[stop])
+    sure = (np.abs(rise) > SURE_STEP * doubt[start]) & (np.abs(fall) > SURE_STEP * doubt[stop])
+    # The wider a run, the likelier it is that two unrelated steps bound it.
+    alike = np.abs(rise - fall) <= np.abs(rise + fall) / np.minimum(width, 4)
+    sure &= alike & (np.abs(height) > SMALLEST_ERROR) & ~(at_end & (width > 3))
+    score = sure * (sureness > SURE_HEIGHT) * np.abs(height) / np.sqrt(width)
+    best = np.unravel_index(score.argmax(), score.shape)
+    if not score[best]:
+        return None
+    return slice(start[best], stop[best]), float(rise[best] + fall[best]) / 2
+
+
+def _is_concentric(errors: np.ndarray, steps: np.ndarray, axis: float) -> np.ndarray:
+    """A wire on the axis, or a tube around it, marks both sides of the axis alike."""
+    concentric = np.zeros(len(errors), bool)
+    labels, _ = ndimage.label(errors > 0)
+    for (run,) in ndimage.find_objects(labels):
+        start, stop = (round(2 * axis) + 1 - end for end in (run.stop, run.start))
+        rising, falling = (steps[max(0, at - 2) : max(0, at + 3)] for at in (start, stop))
+        least = errors[run].max() / 4
+        concentric[run] = (rising > least).any() and (falling < -least).any()
+    return concentric
+
+
+def gain_ripple(lines: np.ndarray) -> np.ndarray:
+    """Each channel's error where all are a little off, as on most real detectors; else zeros."""
+    errors = np.zeros(lines.shape[1])
+    if len(lines) < 3 * VIEW_GROUPS or lines.shape[1] < 3 * RIPPLE_CHANNELS:
+        return errors
+    detail = lines - signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
+    groups = np.array([np.median(part, axis=0) for part in np.array_split(detail, VIEW_GROUPS)])
+    usual = np.median(detail, axis=0)
+    doubt = ndimage.uniform_filter1d(groups.var(axis=0, ddof=1), 3).clip(1e-12) / VIEW_GROUPS
+    # The quieter half of the channels say best how large the errors are.
+    quiet = doubt <= np.median(doubt)
+    deviation = np.median(np.abs(usual[quiet])) / NORMAL_MEDIAN
+    if deviation < SMALLEST_RIPPLE or np.median(np.abs(usual) / np.sqrt(doubt)) < SURE_RIPPLE:
+        return errors
+    # Far more than that, and what rings around it, is an edge that is concentric with the axis.
+    is_edge = ndimage.maximum_filter1d(np.abs(usual) > LARGEST_RIPPLE * deviation, 5)
+    return np.where(is_edge, 0, usual * deviation**2 / (deviation**2 + doubt))

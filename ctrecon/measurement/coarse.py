@@ -1,0 +1,89 @@
+"""Quick, coarse images of a scan, for what only an image can tell: metal, and the scale."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.measurement.detector import binned, binned_geometry, bins_a_pixel
+from ctrecon.operators.joseph import SampledRadon
+
+MOST_VIEWS = 90
+# The object's outermost rays hold at least this share of the peak.
+OBJECT_SHARE = 0.04
+# A fan's source must lie beyond an image's corners.
+LARGEST_RADIUS_SHARE = 0.68
+
+METAL_PIXELS = 128
+# Times water. Teeth and the densest bone stay below it.
+METAL_DENSITY = 4.5
+TISSUE_PIXELS = 56
+
+
+def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
+    count = min(most, geometry.views)
+    order = np.argsort(geometry.angles_rad, kind="stable")
+    return order[np.arange(count) * geometry.views // count].tolist()
+
+
+def object_rays(lines: np.ndarray, share: float = OBJECT_SHARE) -> np.ndarray:
+    """Which rays of (..., views, detectors) meet the object, whatever the noise of a few."""
+    smoothed = ndimage.median_filter(lines, 3, axes=(-1,))
+    return smoothed > share * max(float(np.quantile(smoothed, 0.995)), 1e-9)
+
+
+def object_radius_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:
+    met = object_rays(lines).reshape(-1, geometry.detectors).any(axis=0)
+    return float(np.abs(geometry.distances_mm()[met]).max(initial=0)) + geometry.ray_spacing_mm
+
+
+def clear_of_source(radius_mm: float, geometry: ScanGeometry) -> float:
+    fan = geometry.fan
+    return min(radius_mm, LARGEST_RADIUS_SHARE * fan.source_distance_mm) if fan else radius_mm
+
+
+def square_grid(radius_mm: float, pixels: int, geometry: ScanGeometry) -> ImageGrid:
+    radius_mm = clear_of_source(radius_mm, geometry)
+    pixels = min(pixels, math.ceil(2 * radius_mm / geometry.ray_spacing_mm))
+    return ImageGrid(pixels, pixels, 2 * radius_mm / pixels, 2 * radius_mm / pixels)
+
+
+def thinned(
+    lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid, views: int = MOST_VIEWS
+) -> tuple[torch.Tensor, ScanGeometry]:
+    """No more rays of (rows, views, detectors) than a coarse grid needs."""
+    kept, factor = spread_views(geometry, views), bins_a_pixel(geometry, grid)
+    data = torch.tensor(binned(lines[:, kept], factor), dtype=torch.float32)
+    return data, binned_geometry(geometry.with_views(kept), factor)
+
+
+def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.ndarray, ImageGrid]:
+    grid = square_grid(object_radius_mm(lines, geometry), pixels, geometry)
+    data, coarse = thinned(lines[None], geometry, grid)
+    image = SampledRadon(grid, coarse).fbp(data, "cosine")[0].numpy()
+    # The corners are seen by some views alone.
+    from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2))
+    return image * (from_centre < grid.rows / 2), grid
+
+
+def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> np.ndarray:
+    """The part of each line integral of one row that is due to metal."""
+    image, grid = _image(lines, geometry, METAL_PIXELS)
+    if not (core := image > METAL_DENSITY * water_per_mm).any():
+        return np.zeros(lines.shape)
+    metal = ndimage.binary_dilation(core) * (image - water_per_mm).clip(min=0)
+    return SampledRadon(grid, geometry)(torch.tensor(metal)).numpy()
+
+
+def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:
+    """The commonest attenuation inside the object, which in a patient is near water's."""
+    image = _image(lines, geometry, TISSUE_PIXELS)[0]
+    solid = image[image > np.quantile(image[image >= image.mean()], 0.75) / 2]
+    if not solid.size or solid.min() <= 0:
+        return 0.0
+    # The middle of the narrowest range that holds half of the solid pixels.
+    values, half = np.sort(solid), len(solid) // 2
+    first = int((values[half:] / values[: len(values) - half]).argmin())
+    return float(np.median(values[first : first + half + 1]))

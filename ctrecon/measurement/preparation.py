@@ -1,0 +1,165 @@
+"""The one place where measured rays are prepared for a solver.
+
+Each step takes and gives `Rays` of any number of detector rows, and records what it found.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.measurement import channels, coarse, detector, noise, scatter, spectrum, truncation
+from ctrecon.measurement.consistency import Probe, estimate_scatter
+from ctrecon.scan import Scan
+
+# Deviations in solver units times pixels: of a ray that was interpolated, and the least of any.
+DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
+# As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
+GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.1
+# The median ray through the patient is judged, and thinner ones are left out of it.
+THICK_SHARE = 0.5
+SLOPE_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Line integrals of (rows, views, detectors), their variance, and a grid to solve them on.
+
+    Each of the `findings` is an array with a value, or a list of them, for each row.
+    """
+
+    lines: np.ndarray
+    variance: np.ndarray
+    geometry: ScanGeometry
+    grid: ImageGrid
+    findings: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def noting(self, **found: object) -> "Rays":
+        return replace(self, findings=self.findings | {k: np.array(v) for k, v in found.items()})
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Rays":
+        """With `function` applied to each line integral, which scales its noise by the slope."""
+        lines = function(self.lines)
+        slope = (function(self.lines + SLOPE_STEP) - lines) / SLOPE_STEP
+        return replace(self, lines=lines, variance=self.variance * slope**2)
+
+    def probe(self, row: int, water_per_mm: float) -> Probe:
+        # A dead ray's variance stands for doubt, and its interpolated value is not that noisy.
+        variance = np.minimum(self.variance[row], np.quantile(self.variance[row], 0.9) * 10)
+        return Probe.of(self.lines[row], variance, self.geometry, water_per_mm)
+
+
+def corrected(scan: Scan, sinograms: np.ndarray) -> Rays:
+    """The measured rays, as a detector without faults would have given them."""
+    wanted = scan.corrections
+    rays = _mended(scan, sinograms, wanted.channel_correction and not scan.faultless)
+    if wanted.scatter_correction:
+        rays = _without_scatter(rays, scan.water_attenuation_per_mm)
+    if wanted.water_correction:
+        rays = rays.mapped(lambda lines: _linearised(lines, scan))
+    return _binned(rays, binning(scan))
+
+
+def completed(scan: Scan, rays: Rays) -> Rays:
+    """With guesses where the detector ends too soon, and little weight on rays through metal."""
+    if scan.faultless:
+        return rays
+    water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines)
+    if scan.corrections.truncation_correction:
+        rays = untruncated(rays, water)
+    grid = truncation.holding_grid(rays.lines, rays.geometry, rays.grid)
+    if grid and scan.corrections.truncation_correction:
+        rays = replace(rays, grid=grid)
+    rays = rays.noting(is_cut=is_cut, overfills_grid=[grid != rays.grid] * len(is_cut))
+    if scan.corrections.metal_correction and scan.units == "hu":
+        metal = np.array([coarse.metal_lines(row, rays.geometry, water) for row in rays.lines])
+        rays = replace(rays, variance=rays.variance + (METAL_DEVIATION * metal**2) ** 2)
+        rays = rays.noting(has_metal=metal.any(axis=(1, 2)))
+    return rays
+
+
+def for_pixel_model(scan: Scan, rays: Rays) -> tuple[np.ndarray, np.ndarray | None]:
+    """The data and their variance in solver units, which is None for exact data."""
+    y, pixel = rays.lines / scan.attenuation_per_unit, scan.grid.pixel_size_mm
+    variance = rays.variance / scan.attenuation_per_unit**2
+    if scan.ideal and not variance.any():
+        return y, None
+    if not scan.ideal:
+        y = noise.match_resolution(y, rays.geometry, pixel, scan.source_pixel_size_mm or 0)
+        variance = variance + noise.model_variance(y, pixel)
+    return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2)
+
+
+def binning(scan: Scan) -> int:
+    """By default, as many bins are joined as fit in a pixel. Ideal data are exact as they are."""
+    fitting = 1 if scan.ideal else detector.bins_a_pixel(scan.geometry, scan.grid)
+    return min(scan.corrections.binning or fitting, scan.geometry.detectors)
+
+
+def _mended(scan: Scan, sinograms: np.ndarray, seeks_bad_channels: bool) -> Rays:
+    geometry, dead = scan.geometry, ~np.isfinite(sinograms)
+    lines = np.array([noise.fill_dead_rays(row) for row in sinograms])
+    found: dict[str, object] = {"dead_rays": dead.sum(axis=(1, 2))}
+    if seeks_bad_channels:
+        axis = float(np.interp(0, geometry.detector_positions_mm(), range(geometry.detectors)))
+        errors = np.array([channels.bad_channels(row, axis) for row in lines])
+        dead |= np.isnan(errors)[:, None]
+        lines = np.where(dead, np.nan, lines - errors[:, None])
+        lines = np.array([noise.fill_dead_rays(row) for row in lines])
+        ripple = np.array([channels.gain_ripple(row) for row in lines])
+        lines = lines - ripple[:, None]
+        found |= {
+            "bad_channels": (errors != 0) | dead.all(axis=1),
+            "gain_ripple": ripple.std(axis=1),
+        }
+    variance = np.array([noise.photon_variance(row, scan.photons) for row in lines])
+    thick = lines >= THICK_SHARE * np.quantile(lines, 0.995, axis=(1, 2), keepdims=True)
+    found["thick_variance"] = [
+        np.median(row[own]) if own.any() else 0 for row, own in zip(variance, thick, strict=True)
+    ]
+    doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
+    return Rays(lines, variance + dead * doubt**2, geometry, scan.grid).noting(**found)
+
+
+def _without_scatter(rays: Rays, water_per_mm: float) -> Rays:
+    found = [estimate_scatter(rays.probe(row, water_per_mm)) for row in range(len(rays.lines))]
+    levels = [scatter.level(row, *own) for row, own in zip(rays.lines, found, strict=True)]
+    rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, np.array(levels)))
+    return rays.noting(scatter_share=[share for share, _ in found])
+
+
+def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
+    values, filtration_mm = scan.corrections.water_correction, scan.corrections.filtration_mm
+    if len(values) == 1:
+        water_mm = spectrum.water_thickness_mm(lines, values[0], filtration_mm)
+        return scan.water_attenuation_per_mm * water_mm
+    if polynomial.polyval(lines, polynomial.polyder(values)).min() <= 0:
+        raise InputError(
+            f"the --water-correction polynomial does not rise all the way to this scan's largest "
+            f"line integral, {lines.max():.3g}; give its coefficients from the constant up"
+        )
+    return polynomial.polyval(lines, values)
+
+
+def _binned(rays: Rays, factor: int) -> Rays:
+    if factor == 1:
+        return rays
+    # Dead rays must not spoil their bin, so weights are added and not variances.
+    weight = factor * detector.binned(1 / np.maximum(rays.variance, 1e-30), factor)
+    geometry = detector.binned_geometry(rays.geometry, factor)
+    return replace(
+        rays, lines=detector.binned(rays.lines, factor), variance=1 / weight, geometry=geometry
+    )
+
+
+def untruncated(rays: Rays, water_per_mm: float) -> Rays:
+    """With guessed rays added, if the object runs off the detector."""
+    if not truncation.is_cut(rays.lines).any():
+        return rays
+    lines, geometry, measured = truncation.extended(rays.lines, rays.geometry, water_per_mm)
+    variance = np.full(lines.shape, GUESSED_DEVIATION**2)
+    variance[..., measured] = rays.variance
+    return replace(rays, lines=lines, variance=variance, geometry=geometry)

@@ -1,0 +1,110 @@
+"""Objects that are wider than the detector, or than the image that was asked for."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.measurement import coarse
+from ctrecon.measurement.detector import widened
+from ctrecon.operators.joseph import SampledRadon, SparseRadon
+from ctrecon.operators.linear import norm
+from ctrecon.operators.total_variation import shrink
+
+OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
+OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 7e-4, 0.97
+# Times water: fat and muscle, with a few ribs.
+OUTER_DENSITY = 1.03
+# The measured edge fades into the outline's projection over this many of the outline's pixels.
+BLEND_PIXELS = 1.0
+# Sizes grow in steps, so that the slabs of a scan share a few projectors.
+SIZE_STEP = 8
+LARGEST_WIDENED_SIDE = 1536
+
+
+def is_cut(lines: np.ndarray) -> np.ndarray:
+    """Whether the object runs off the detector, for each row of (rows, views, detectors)."""
+    return np.array([coarse.object_rays(row)[:, [0, -1]].sum() > len(row) / 50 for row in lines])
+
+
+def measured_radius_mm(geometry: ScanGeometry) -> float:
+    return float(np.abs(geometry.distances_mm()[[0, -1]]).min()) + geometry.ray_spacing_mm / 2
+
+
+def likely_radius_mm(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> float:
+    """A generous bound on a cut object, from how thick it is where it leaves the detector."""
+    reach = float(np.abs(geometry.distances_mm()).max())
+    return min(1.15 * reach + 0.75 * float(lines[..., [0, -1]].max()) / water_per_mm, 3 * reach)
+
+
+def extended(
+    lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float
+) -> tuple[np.ndarray, ScanGeometry, slice]:
+    """The rows on a detector that is wide enough, and where on it the measured rays lie."""
+    radius_mm = likely_radius_mm(lines, geometry, water_per_mm)
+    grid = coarse.square_grid(radius_mm, OUTLINE_PIXELS, geometry)
+    outline = _outline(lines / water_per_mm, geometry, grid)
+    ends = np.abs(geometry.distances_mm()[[0, -1]])
+    before, after = (
+        _steps_of(grid.extent_mm[0] / 2 - end, geometry.ray_spacing_mm) for end in ends
+    )
+    wide, measured = widened(geometry, before, after), slice(before, before + geometry.detectors)
+    guessed = water_per_mm * SampledRadon(grid, wide)(outline).numpy().astype(float)
+    index = np.arange(wide.detectors)
+    nearest = index.clip(measured.start, measured.stop - 1)
+    fade = np.exp(
+        -np.abs(index - nearest) * wide.ray_spacing_mm / BLEND_PIXELS / grid.pixel_size_mm
+    )
+    guessed += (lines[..., nearest - before] - guessed[..., nearest]) * fade
+    return guessed, wide, measured
+
+
+def _outline(water_mm: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> torch.Tensor:
+    """A coarse image in units of water, by least squares with total variation.
+
+    The data leave open how mass is spread beyond the measured circle. Pushing pixels there towards
+    water or air settles that, and with it the level of the tissue inside.
+    """
+    y, thin = coarse.thinned(water_mm, geometry, grid, OUTLINE_VIEWS)
+    operator = SparseRadon(grid, thin)
+    from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2)) * grid.pixel_size_mm
+    outside = torch.tensor(from_centre > measured_radius_mm(geometry))
+    ceiling = torch.where(outside, OUTER_DENSITY, math.inf)
+    ceiling[from_centre > grid.extent_mm[0] / 2] = 0
+    probe = torch.ones(1, *grid.shape)
+    for _ in range(10):
+        probe = operator.adjoint(operator.forward(probe / norm(probe)))
+    step = 1 / (1.05 * norm(probe))
+    x = ahead = (outside.logical_not() * torch.ones(len(y), 1, 1)).float()
+    dual = x.new_zeros(2, *x.shape)
+    for count in range(OUTLINE_STEPS):
+        descended = ahead + step * operator.adjoint(y - operator.forward(ahead))
+        pushed = descended + OUTLINE_PUSH * outside * (x - 0.5) * (x < 1)
+        previous, x = x, shrink(pushed, dual, OUTLINE_TV, 2).minimum(ceiling)
+        ahead = x + min(OUTLINE_MOMENTUM, count / (count + 3)) * (x - previous)
+    return x
+
+
+def holding_grid(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> ImageGrid | None:
+    """`grid`, with a margin if the object needs one; None if that would be too large to solve."""
+    normals, distances = geometry.lines()
+    height, width = grid.extent_mm
+    cos, sin = np.abs(np.cos(normals)), np.abs(np.sin(normals))
+    slack = max(grid.pixel_size_mm, geometry.ray_spacing_mm)
+    missing = np.abs(distances) > (width * cos + height * sin) / 2 + slack
+    if not (coarse.object_rays(lines) & missing).any():
+        return grid
+    radius_mm = coarse.object_radius_mm(lines, geometry)
+    rows = grid.rows + 2 * _steps_of(radius_mm - height / 2, grid.row_spacing_mm)
+    columns = grid.columns + 2 * _steps_of(radius_mm - width / 2, grid.column_spacing_mm)
+    if max(rows, columns) > LARGEST_WIDENED_SIDE:
+        return None
+    wider = replace(grid, rows=rows, columns=columns)
+    holds_source = geometry.fan and geometry.fan.source_distance_mm <= wider.diagonal_mm / 2
+    return None if holds_source else wider
+
+
+def _steps_of(length_mm: float, spacing_mm: float) -> int:
+    return max(0, math.ceil(length_mm / spacing_mm / SIZE_STEP) * SIZE_STEP)

@@ -1,0 +1,133 @@
+"""Warnings, before solving and for any method, that a scan is not what it was said to be."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.measurement import coarse
+from ctrecon.measurement.diagnosis import Explanation, arc_deg, explain
+from ctrecon.measurement.preparation import Rays, corrected, untruncated
+from ctrecon.notes import notes
+from ctrecon.scan import Scan
+from ctrecon.series import Stack
+
+PROBED_SLICES = 5
+# Times water. The bulk of a patient lies between fat and enhanced liver.
+USUAL_TISSUE = (0.84, 1.2)
+# So near the pixel size, a factor is taken to be that.
+PIXEL_FACTOR_WITHIN = 0.13
+
+
+def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
+    """A few of the sinograms, so that looking costs the same however many there are."""
+    indices = np.unique((2 * np.arange(count) + 1) * len(stack) // (2 * count))
+    planes = stack.select([*indices.tolist(), 0, len(stack) - 1])
+    usable = [plane for plane in planes.select(range(len(indices))) if np.isfinite(plane).any()]
+    usable = usable or [plane for plane in planes if np.isfinite(plane).any()]
+    if not usable:
+        raise InputError("the sinogram holds no finite value")
+    return np.stack(usable)
+
+
+def densest(probes: np.ndarray) -> np.ndarray:
+    return probes[np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).sum(axis=(1, 2)).argmax()]
+
+
+def probed_rays(scan: Scan, sinogram: np.ndarray) -> Rays:
+    """One sinogram's corrected rays, from no more views than a quick look needs."""
+    views = coarse.spread_views(scan.geometry, coarse.MOST_VIEWS)
+    lines = sinogram[None, views]
+    few = replace(
+        scan,
+        sinograms=Stack.of(lines),
+        geometry=scan.geometry.with_views(views),
+        planes=scan.planes[:1],
+    )
+    return corrected(few, lines)
+
+
+def warn_of_misfit(scan: Scan) -> None:
+    if scan.faultless:
+        return
+    is_simulated = scan.source_pixel_size_mm is not None  # and so slow to load
+    probes = probes_of(scan.sinograms, 1 if is_simulated else PROBED_SLICES)
+    if _looks_like_projections(probes):
+        notes.warning("This looks like a stack of projections; if so, swap its first two axes")
+        return
+    rays = probed_rays(scan, densest(probes))
+    found = explain(rays.probe(0, scan.water_attenuation_per_mm), arc_deg(scan.geometry))
+    if found:
+        causes = "; and ".join(_causes(found, scan)) or (
+            "no one likely cause explains that. Check the angles, distances and detector spacing, "
+            "and whether the object moved"
+        )
+        notes.warning("The views contradict each other: %s", causes)
+    if scan.units == "hu" and (found is None or found.changes):
+        cured = found.cured(rays.geometry) if found else rays.geometry
+        _warn_of_scale(scan, replace(rays, geometry=cured))
+
+
+def _causes(found: Explanation, scan: Scan) -> list[str]:
+    geometry, causes = scan.geometry, []
+    if found.is_reversed:
+        way, cure = ("anti", "add or drop") if geometry.is_clockwise else ("", "add")
+        causes.append(
+            f"the gantry seems to have turned {way}clockwise, unless the channels are in reverse "
+            f"order, so {cure} --clockwise"
+        )
+    if found.stretch != 1:
+        given = arc_deg(geometry)
+        causes.append(
+            f"they seem to span about {found.stretch * given:.0f} degrees and not {given:.0f}, "
+            f"so give --arc {min(360, found.stretch * given):.0f} or check --angles"
+        )
+    if found.shift_mm:
+        offset = found.cured(geometry).center_offset_mm
+        causes.append(
+            f"the axis seems to lie {offset / geometry.detector_spacing_mm:.2f} detectors from "
+            f"the middle one, so give --center-offset {offset:.4g}"
+        )
+    if found.scatter_share:
+        causes.append(
+            f"they seem to hold scatter, about {100 * found.scatter_share:.2g} % of the signal "
+            "behind the object, so add --scatter-correction"
+        )
+    if found.hardening:
+        causes.append("they seem to show beam hardening, so give --water-correction with the kVp")
+    return causes
+
+
+def _warn_of_scale(scan: Scan, rays: Rays) -> None:
+    rays = untruncated(rays, scan.water_attenuation_per_mm)
+    tissue = coarse.tissue_attenuation_per_mm(rays.lines[0], rays.geometry)
+    level = tissue / scan.water_attenuation_per_mm
+    if not level or USUAL_TISSUE[0] <= level <= USUAL_TISSUE[1]:
+        return
+    pixel_mm = scan.geometry.ray_spacing_mm
+    cure = (
+        f"for a patient, check --pixel-size and --detector-spacing, or try --scale {1 / level:.3g}"
+    )
+    if abs(math.log(level * pixel_mm)) < PIXEL_FACTOR_WITHIN:
+        cure = (
+            f"the sums seem to be per pixel and not per millimetre, so give --scale {pixel_mm:.4g}, "
+            "and for scikit-image's also --centering skimage"
+        )
+    notes.warning(
+        "Tissue reads about %.0f HU, %.2f times as much as water; %s. "
+        "Other objects want --units attenuation",
+        1000 * (level - 1),
+        level,
+        cure,
+    )
+
+
+def _looks_like_projections(probes: np.ndarray) -> bool:
+    """The first axis then changes the shape but not the mass, and the second hardly the shape."""
+    if min(probes.shape[:2]) < 2:
+        return False
+    probes = np.nan_to_num(probes, posinf=0, neginf=0)
+    masses = probes.sum(axis=2)
+    across, along = (np.abs(np.diff(probes, axis=axis)).mean() for axis in (0, 1))
+    return across > 2 * along and masses.std(axis=1).mean() > masses.std(axis=0).mean()
