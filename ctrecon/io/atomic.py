@@ -1,6 +1,7 @@
 """Writing that either completes or leaves what was there."""
 
 import os
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
     The caller must be the only writer of `path`. What a killed writer left is cleared first.
     """
-    scratch = path.with_name(f".{path.name}.writing")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    remove(scratch)
-    scratch.mkdir()
-    try:
+    with _scratch(path) as scratch:
         draft = scratch / path.name
         yield draft
         for file in [draft] if draft.is_file() else draft.iterdir():
@@ -26,12 +23,27 @@ def replacing(path: Path) -> Iterator[Path]:
         if path.is_dir():
             path.rename(scratch / f"old-{path.name}")
         draft.replace(path)
-    finally:
-        remove(scratch)
 
 
 def remove(path: Path) -> None:
+    """Remove a file, or a whole folder at once."""
     if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
+        with _scratch(path) as scratch:
+            path.rename(scratch / path.name)
     else:
         path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _scratch(path: Path) -> Iterator[Path]:
+    """An empty, hidden folder beside `path`.
+
+    NFS and Windows keep a file that is open, as in a viewer. The next writer clears it.
+    """
+    hidden = path.with_name(f".{path.name}.writing")
+    shutil.rmtree(hidden, ignore_errors=True)
+    try:
+        (scratch := hidden / secrets.token_hex(4)).mkdir(parents=True)
+        yield scratch
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)

@@ -1,33 +1,17 @@
 """Claiming an output: one writer, no input touched, nothing replaced unasked."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from ctrecon.errors import InputError
+from ctrecon.io.locks import holding
 
 
-@contextmanager
-def locked(out: Path, *, wait_seconds: float = 0) -> Iterator[None]:
-    """Be the only writer of `out`. The system frees the lock of a killed process."""
+def locked(out: Path, *, wait_seconds: float = 0) -> AbstractContextManager[None]:
+    """Be the only writer of `out`."""
     out = out.resolve()
-    path = out.with_name(f".{out.name}.lock")
-    lock = FileLock(path)
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=wait_seconds)
-    except Timeout:
-        raise InputError(f"another run is writing {out}; wait for it or change --out") from None
-    except OSError as error:
-        raise InputError(f"cannot write in {out.parent}: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            path.unlink()
-        lock.release()
+    return holding(out.with_name(f".{out.name}.lock"), out, wait_seconds)
 
 
 def check_output(out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:

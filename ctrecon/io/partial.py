@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from ctrecon.errors import InputError
 from ctrecon.io.atomic import remove, replacing
+from ctrecon.io.locks import holding
 from ctrecon.io.outputs import locked
 from ctrecon.io.versions import stamp
 
@@ -41,6 +42,8 @@ class Partial:
         out = out.resolve()
         self.out, self.job, self.shard = out, job, shard
         self.folder = out.with_name(f"{out.name}.partial")
+        # Given up before the folder goes: NFS and Windows cannot remove a file that is open.
+        self._place = ExitStack()
 
     @property
     def was_publishing(self) -> bool:
@@ -53,15 +56,18 @@ class Partial:
         with ExitStack() as held:
             if self.shard.count == 1:
                 held.enter_context(locked(self.out))
+            held.enter_context(self._place)
             with self._turn():
                 check()
                 self._create()
                 self._refuse_rivals()
-                held.enter_context(FileLock(self._shard_file(self.shard.index, "lock"), timeout=0))
+                own = self._shard_file(self.shard.index, "lock")
+                self._place.enter_context(holding(own, self.out))
                 self._shard_file(self.shard.index, "json").unlink(missing_ok=True)
             try:
                 yield
             except BaseException:
+                self._place.close()
                 if self.shard.count == 1 and not any(self.folder.glob("*.npz")):
                     remove(self.folder)
                 raise
@@ -73,16 +79,18 @@ class Partial:
 
     def save(self, piece: str, arrays: Mapping[str, np.ndarray]) -> None:
         with replacing(self._path(piece)) as draft:
-            np.savez(draft, allow_pickle=False, **arrays)
+            np.savez(draft, **cast(dict[str, Any], arrays))
 
     def load(self, piece: str) -> dict[str, np.ndarray]:
         with np.load(self._path(piece)) as file:
-            return dict(file)
+            # An earlier release under NumPy 2.0 or 2.1 stored this option as an array.
+            return {name: file[name] for name in file if name != "allow_pickle"}
 
     @contextmanager
     def finishing(self, pieces: dict[int, str]) -> Iterator[list[str] | None]:
         """Report this shard's numbered pieces. The last shard gets all, in order, to publish."""
         with self._turn():
+            self._place.close()
             with replacing(self._shard_file(self.shard.index, "json")) as draft:
                 draft.write_text(json.dumps(list(pieces.items())))
             lists = [self._shard_file(index, "json") for index in range(self.shard.count)]
@@ -92,9 +100,7 @@ class Partial:
             numbered = [pair for path in lists for pair in json.loads(path.read_text())]
             (self.folder / f"{self.job}.publishing").touch()
             yield [piece for _, piece in sorted(numbered)]
-            spent = self.folder.with_name(f".{self.folder.name}.spent")
-            remove(spent)
-            remove(self.folder.rename(spent))
+            remove(self.folder)
 
     def _turn(self) -> AbstractContextManager[None]:
         if self.shard.count == 1:
@@ -113,13 +119,8 @@ class Partial:
         fellows = {self._shard_file(index, "lock") for index in range(self.shard.count)}
         fellows.remove(self._shard_file(self.shard.index, "lock"))
         for path in set(self.folder.glob("*.lock")) - fellows:
-            try:
-                with FileLock(path, timeout=0):
-                    pass
-            except Timeout:
-                raise InputError(
-                    f"another run is writing {self.out}; wait for it or change --out"
-                ) from None
+            with holding(path, self.out):
+                pass
 
     def _shard_file(self, index: int, suffix: str) -> Path:
         return self.folder / f"{self.job}-{index}-of-{self.shard.count}.{suffix}"
