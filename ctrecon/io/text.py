@@ -1,6 +1,7 @@
 """Files that people type: recipes and suites, however they were saved."""
 
 import codecs
+import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,13 @@ from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
 from ctrecon.limits import MAX_TEXT_BYTES
 
+OFFICE_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf"
+TOML_SLIPS = {
+    r'"[^"]*\\': "put text with backslashes, such as a Windows path, in single quotes",
+    "[\u2018-\u201e]": "use straight quotes",
+    r"=\s*[+-]?\d+,\d": "write decimals with a point",
+    r"=\s*(True|TRUE|False|FALSE)": "write true and false in lower case",
+}
 MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,6 +33,8 @@ def read_text(path: Path, *, errors: str = "strict") -> str:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB, too large for its kind")
         raw = path.read_bytes()
+    if raw.startswith(OFFICE_MAGIC):
+        raise InputError(f"{path} is a workbook or a document; save it as CSV or plain text")
     marked = (name for mark, name in MARKED_ENCODINGS.items() if raw.startswith(mark))
     try:
         text = raw.decode(next(marked, "utf-8"), errors)
@@ -38,10 +48,14 @@ def read_text(path: Path, *, errors: str = "strict") -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     try:
-        values = tomllib.loads(read_text(path))
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1]
+        cures = [cure for slip, cure in TOML_SLIPS.items() if re.search(slip, line)]
+        raise InputError("; ".join([f"{path} is not valid TOML: {error}", *cures])) from None
     if not values:
         raise InputError(f"{path} is empty; check that it was saved")
     return values

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from ctrecon import InputError
@@ -31,13 +32,87 @@ def test_angle_lists_give_the_same_angles_however_they_were_saved(tmp_path, cont
         ("angle\n#DIV/0!\n10\n", "line 2.*DIV"),
         ("0\n10x\n", "line 2.*'10x'"),
         ("0,,20", "line 1.*''"),
-        ("0\n12,5\n", "line 2.*point for decimals"),
+        ("0,1.5\n12,2.5\n", "line 1.*2 values"),
+        ("0,0\n1,20\n2,40\n", "'0,0' could be one angle or two"),
+        ("angle,weight\n0,1\n20,1\n", "one angle or two"),
+        ("0, 10,20, 30", "'10,20' could be"),
+        ("0\n22,5\n45.5\n", "'22,5' could be"),
+        ("angle,time\n0,0.5\n1,0.7\n2,0.9\n", "2 values"),
+        ("0\n0.0\n22.5\n45.0\n", "line 1.*pandas"),
+        ("0\n0\n111\n42\n153\n", "pandas"),
+        ("0\n-90\n-45\n0\n45\n", "pandas"),
+        ("4\n0\n45\n90\n135\n", "line 1.*number of angles"),
+        ("4\n0 45 90 135\n", "number of angles"),
+        ("4 10 55 100 145", "number of angles"),
+        ("angles: 0\n30\n60\n90\n120\n", "may be the first angle"),
+        ("[0. 1. 2. ... 177. 178. 179.]", "'...'"),
+        ("[0. nan\n 45.]", "'nan'"),
+        ("[[0 1]\n [2 3]]", "2 values"),
+        ("PK\x03\x04", "save it as CSV"),
     ],
 )
 def test_doubtful_angle_lists_are_refused_with_the_line(tmp_path, content, cause):
     (tmp_path / "angles.csv").write_text(content)
     with pytest.raises(InputError, match=cause):
         read_angles(tmp_path / "angles.csv")
+
+
+EIGHT = np.arange(8) * 22.5
+POINTS = [f"{angle:.1f}" for angle in EIGHT]
+COMMAS = [angle.replace(".", ",") for angle in POINTS]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " ".join(COMMAS),
+        ", ".join(COMMAS),
+        f"[{' '.join(COMMAS)}]",
+        "\r\n".join(COMMAS),
+        "Winkel, in Grad\n" + "\n".join(f"{angle:g}".replace(".", ",") for angle in EIGHT),
+        ",".join(f'"{angle}"' for angle in COMMAS),
+        "\n".join(f"{angle} deg;;" for angle in COMMAS),
+        ",0\n" + "\n".join(f"{index},{angle}" for index, angle in enumerate(POINTS)),
+        "View;Angle\n" + "\n".join(f"{index};{angle}" for index, angle in enumerate(COMMAS, 1)),
+        *(
+            "\n".join([header, *POINTS])
+            for header in ["Angles for scan 12", "Views: 8", "Scan [12]", "angle [deg]", "3D scan"]
+        ),
+        np.array2string(EIGHT, max_line_width=30),
+        np.array_repr(EIGHT.astype("f4"), max_line_width=30),
+        str(EIGHT[:, None]),
+        str(list(EIGHT)),
+        "angles = [\n" + ",\n".join(POINTS) + ",\n];",
+    ],
+)
+def test_eight_angles_stay_eight(tmp_path, caplog, text):
+    (tmp_path / "angles.txt").write_text(text)
+    assert read_angles(tmp_path / "angles.txt") == list(EIGHT)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "angles", [[4, 3, 2, 1, 0], [0, 0, 90, 90], [0, 3, -3, 6, -6], [0, 111.25, 42.5, 153.75]]
+)
+def test_lists_that_only_resemble_a_count_or_a_header_are_read(tmp_path, caplog, angles):
+    (tmp_path / "angles.txt").write_text("\n".join(map(str, angles)))
+    assert (read_angles(tmp_path / "angles.txt"), caplog.text) == (angles, "")
+
+
+def test_a_zero_that_fits_the_list_but_is_spelt_as_pandas_header_is_questioned(tmp_path, caplog):
+    (tmp_path / "angles.csv").write_text("\n".join(["0", *POINTS[1:]]))
+    assert read_angles(tmp_path / "angles.csv") == list(EIGHT)
+    assert "pandas" in caplog.text
+
+
+def test_angles_that_numpy_saved(tmp_path):
+    for array in (EIGHT, EIGHT.astype(">f4")[:, None]):
+        np.save(tmp_path / "angles.npy", array)
+        assert read_angles(tmp_path / "angles.npy") == list(EIGHT)
+    for array in (EIGHT.reshape(2, 4), EIGHT * np.nan, EIGHT.astype(object), EIGHT[:0]):
+        np.save(tmp_path / "angles.npy", array)
+        with pytest.raises(InputError, match=r"angles\.npy"):
+            read_angles(tmp_path / "angles.npy")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -50,6 +125,21 @@ def test_toml_is_read_in_any_marked_encoding(tmp_path, encoding, line_end):
 def test_a_legacy_code_page_is_refused_rather_than_guessed(tmp_path):
     (tmp_path / "a.toml").write_bytes('b = 2\na = "é"'.encode("cp1252"))
     with pytest.raises(InputError, match=r"line 2 .* UTF-8"):
+        read_toml(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    ("value", "cure"),
+    [
+        (r'"C:\Users\me"', "single quotes"),
+        ("\u201ctext\u201d", "straight quotes"),
+        ("0,5", "with a point"),
+        ("TRUE", "lower case"),
+    ],
+)
+def test_slips_of_windows_and_spreadsheets_get_their_cure(tmp_path, value, cure):
+    (tmp_path / "a.toml").write_text(f"a =\xa01\nb = {value}\nc = 3", "utf-8")
+    with pytest.raises(InputError, match=f"line 2.*{cure}"):
         read_toml(tmp_path / "a.toml")
 
 
