@@ -88,6 +88,45 @@ class Plane:
         return np.array(self.center_mm) - (across + down) / 2
 
 
+def position_tolerance_mm(step_mm: float) -> float:
+    """How far a slice may be from its even place, as scanners round positions to 0.1 mm.
+
+    It stays below what a missing slice would cause.
+    """
+    return max(0.01 * abs(step_mm), min(0.1, 0.2 * abs(step_mm)))
+
+
+@dataclass(frozen=True)
+class EvenStack:
+    """The evenly spaced stack, straight along its normal, that comes nearest to some planes."""
+
+    first: Plane
+    step_mm: float
+    height_error_mm: float
+    sideways_error_mm: float
+
+    @staticmethod
+    def fit(planes: Sequence[Plane]) -> "EvenStack":
+        centers, normal = np.array([plane.center_mm for plane in planes]), planes[0].normal
+        middle = centers.mean(axis=0)
+        heights, places = (
+            (centers - middle) @ normal,
+            np.arange(len(planes)) - (len(planes) - 1) / 2,
+        )
+        step = places @ heights / (places @ places) if len(planes) > 1 else 0.0
+        first = replace(planes[0], center_mm=tuple((middle + places[0] * step * normal).tolist()))
+        errors = heights - step * places, centers - middle - np.outer(heights, normal)
+        return EvenStack(first, float(step), *(float(np.abs(error).max()) for error in errors))
+
+    @property
+    def is_even(self) -> bool:
+        return self.height_error_mm <= position_tolerance_mm(self.step_mm)
+
+    @property
+    def is_straight(self) -> bool:
+        return self.sideways_error_mm <= max(0.01, position_tolerance_mm(self.step_mm))
+
+
 def axial_planes(
     count: int, spacing_mm: float, thickness_mm: float | None = None
 ) -> tuple[Plane, ...]:
@@ -122,20 +161,25 @@ class Series:
         planes = tuple(self.planes[index] for index in indices)
         return replace(self, images=self.images.select(indices), planes=planes)
 
-    def reference(self, grid: ImageGrid | None = None) -> "Series":
-        """What a perfect reconstruction on `grid` would be: clipped, then area-averaged."""
+    def reference(self, grid: ImageGrid | None = None, *, max_hu: float = MAX_HU) -> "Series":
+        """The slices clipped to air and `max_hu`, then area-averaged to `grid`."""
         target = grid or self.grid
-        limits = (AIR_HU, MAX_HU) if self.units == "hu" else (-np.inf, np.inf)
+        limits = (AIR_HU, max_hu) if self.units == "hu" else (-np.inf, np.inf)
         images = self.images.map(lambda hu: resize(hu.clip(*limits), target.shape), target.shape)
         return replace(self, images=images, grid=target)
 
     def aligned_with(self, other: "Series") -> "Series":
         """The slices that lie where those of `other` do, in its order and turned as it is."""
         centers = np.array([plane.center_mm for plane in self.planes])
+        # One side may have been evenly spaced to be stored as a volume.
+        steps = (EvenStack.fit(side.planes).step_mm for side in (self, other))
+        tolerance = SAME_POSITION_MM + min(
+            map(position_tolerance_mm, filter(None, steps)), default=0
+        )
         indices = []
         for plane in other.planes:
-            distances = np.linalg.norm(centers - plane.center_mm, axis=1)
-            if distances.min() > SAME_POSITION_MM:
+            distances = np.abs(centers - plane.center_mm).max(axis=1)
+            if distances.min() > tolerance:
                 raise InputError(
                     "the two series do not have slices in the same places; give the result first, "
                     "then its source, and check --series and --slices"

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
+from ctrecon.io.affine import even_affine
 from ctrecon.io.atomic import replacing
 from ctrecon.io.dicom import is_series_folder, write_dicom
 from ctrecon.io.dicom.choice import read_dicom
-from ctrecon.io.nifti import even_affine, read_nifti, write_nifti
+from ctrecon.io.itk_volumes import read_itk_volume, write_nrrd
+from ctrecon.io.nifti import nifti_affine, read_nifti, write_nifti
 from ctrecon.io.npy import read_npy, write_npy
 from ctrecon.io.series_hdf5 import read_series_hdf5, write_series_hdf5
 from ctrecon.series import Series, Stack
@@ -18,16 +20,22 @@ __all__ = [
     "check_writable",
     "is_npy",
     "is_series_folder",
+    "is_volume",
     "read_series",
     "split_suffix",
     "write_series",
 ]
 
-FORMATS = {".npy": "npy", ".nii": "nifti", ".nii.gz": "nifti", ".h5": "hdf5", ".hdf5": "hdf5"}
+FORMATS = {
+    ".npy": "npy",
+    **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
+    **dict.fromkeys([".nrrd", ".nhdr", ".mha", ".mhd"], "itk"),
+    **dict.fromkeys([".h5", ".hdf5"], "hdf5"),
+}
 UNWRITABLE_SUFFIX_GROUPS = (
     ".dcm .dicom .ima",
     ".bmp .gif .jpeg .jpg .pdf .png .svg .tif .tiff .webp",
-    ".bin .hdf .hdr .img .mat .mgz .mha .mhd .nhdr .nifti .npz .nrrd .raw .vtk .zarr",
+    ".bin .hdf .hdr .img .mat .mgz .mha .mhd .nhdr .nifti .npz .raw .vtk .zarr",
     ".csv .html .json .pkl .pt .pth .safetensors .toml .txt",
     ".7z .bz2 .gz .tar .tgz .xz .zip",
 )
@@ -36,7 +44,7 @@ UNWRITABLE_SUFFIX_GROUPS = (
 def read_series(
     path: Path, *, series: int | None = None, pixel_size_mm: float | None = None
 ) -> Series:
-    """Open DICOM (a file, folder or zip), NIfTI, `.npy` or `.h5`. Pixels load a slice at a time.
+    """Open DICOM (a file, folder or zip), NIfTI, NRRD, MetaImage, `.npy` or `.h5`.
 
     `series` picks one of several DICOM series. Only `.npy` files use `pixel_size_mm`.
     """
@@ -48,7 +56,7 @@ def read_series(
     if kind == "npy":
         found = read_npy(path, pixel_size_mm)
     else:
-        found = read_nifti(path) if kind == "nifti" else read_series_hdf5(path)
+        found = {"nifti": read_nifti, "itk": read_itk_volume, "hdf5": read_series_hdf5}[kind](path)
     return _finite(found, f"of {path}", "replace them first")
 
 
@@ -64,6 +72,8 @@ def write_series(
             write_npy(series, draft)
         elif kind == "nifti":
             write_nifti(series, draft, description=description)
+        elif kind == "itk":
+            write_nrrd(series, draft, description=description)
         else:
             write = write_series_hdf5 if kind == "hdf5" else write_dicom
             write(
@@ -74,15 +84,17 @@ def write_series(
 def check_writable(series: Series, path: Path) -> None:
     """Refuse a format that we do not write or that cannot hold `series`. No pixel is loaded."""
     kind, suffix = _format(path), path.suffix.lower()
-    if kind == "dicom" and any(suffix in group.split() for group in UNWRITABLE_SUFFIX_GROUPS):
+    if kind != "nifti" and any(suffix in group.split() for group in UNWRITABLE_SUFFIX_GROUPS):
         raise InputError(
             f"cannot write a series as {suffix}; name a folder for DICOM, "
-            "or a file that ends in .npy, .nii.gz, .nii or .h5"
+            "or a file that ends in .npy, .nii.gz, .nii, .nrrd or .h5"
         )
     if not len(series):
         raise InputError("there are no slices to write; choose at least one")
     if kind == "nifti":
-        even_affine(series)
+        nifti_affine(series)
+    elif kind == "itk":
+        even_affine(series, "NRRD")
 
 
 def split_suffix(path: Path) -> tuple[str, str]:
@@ -94,6 +106,11 @@ def split_suffix(path: Path) -> tuple[str, str]:
 def is_npy(path: Path) -> bool:
     """Whether `path` names the one series format that holds no geometry."""
     return _format(path) == "npy"
+
+
+def is_volume(path: Path) -> bool:
+    """Whether `path` names a NIfTI, NRRD or MetaImage file."""
+    return _format(path) in ("nifti", "itk") and not path.is_dir()
 
 
 def _format(path: Path) -> str:

@@ -28,7 +28,7 @@ def reconstruct_all(
 ) -> list[Outcome]:
     """Reconstruct every CT series of a tree, going on past those that fail.
 
-    Each goes into the folder `out`; `out="x.nii.gz"` means NIfTI files in the folder `x`.
+    Each goes into the folder `out`; `out="x.nii.gz"` means such files in the folder `x`.
     Outputs that exist are kept unless `overwrite`. `options` are those of `reconstruct`.
     """
     if options.get("series") is not None:

@@ -14,7 +14,7 @@ from ctrecon.io.dicom import find_series
 from ctrecon.io.hdf5 import stored_kind
 from ctrecon.io.photos import is_colour_tiff, is_photo, read_photo
 from ctrecon.io.scan_file import read_scan
-from ctrecon.io.series_files import read_series
+from ctrecon.io.series_files import is_volume, read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.series import Plane
 from ctrecon.workflows.options import PathLike
@@ -36,7 +36,7 @@ def inspect(path: PathLike) -> Inspection:
     kind = stored_kind(path)
     if kind == "dataset":
         return Inspection("data set", [_split(Split(path, name)) for name in split_names(path)])
-    if kind == "series" or suffix in (".nii", ".gz"):
+    if kind == "series" or is_volume(path) or suffix == ".gz":
         series = read_series(path)
         return Inspection("volume", [_layout(series.grid, series.planes) | {"units": series.units}])
     # A grey TIFF may be either, and is taken for a sinogram.

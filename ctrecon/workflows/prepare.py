@@ -17,6 +17,7 @@ from ctrecon.io.outputs import claim
 from ctrecon.io.text import read_toml
 from ctrecon.learning.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.preparation import Assignment, Preparation, assign
+from ctrecon.notes import notes
 from ctrecon.series import Series
 
 MOST_DEFAULT_WORKERS = 8
@@ -64,6 +65,9 @@ def prepare(
     inputs = [source, Path(recipe)] if recipe else [source]
     with claim(out, overwrite=overwrite, inputs=inputs):
         assignments, skipped = assign(list_entries(source), settings)
+        doubts = Counter(doubt for each in assignments for doubt in each.series.assumptions)
+        for doubt, count in doubts.items():
+            notes.warning("In %d series: %s", count, doubt)
         photos = assign_photos(source, settings) if not assignments else {}
         skipped = [] if photos else skipped
         total = len(photos) or sum(assignment.series.slices for assignment in assignments)

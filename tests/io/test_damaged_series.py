@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pydicom
 import pytest
+import SimpleITK as sitk
 from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
@@ -14,6 +15,9 @@ from ctrecon.io.series_files import read_series, write_series
 from tests.dicom_builders import base_hu, convert, ct_slice, enhanced_ct, save, write_base
 
 HU = base_hu(2, (32, 32))
+PIXEL_DATA = b"\xe0\x7f\x10\x00"
+# DICOM has no checksum, so nothing can tell another rescale or sign from the true one.
+MEANINGS = [b"\x28\x00\x52\x10DS", b"\x28\x00\x53\x10DS", b"\x28\x00\x03\x01US"]
 
 
 def damaged_versions(whole, count, span=None):
@@ -28,50 +32,77 @@ def damaged_versions(whole, count, span=None):
 
 
 def outcomes(file, count, span=None, source=None):
-    """The pixels of each damaged version that is read. Some must be refused."""
+    """Each damaged version that is read, with its pixels. Some must be refused."""
     read = []
     for content in damaged_versions(file.read_bytes(), count, span):
         file.write_bytes(content)
         try:
             series = read_series(source or file, pixel_size_mm=1)
-            read.append(np.asarray(series.images))
+            read.append((content, np.asarray(series.images)))
         except InputError:
             continue
         write_series(series, file.parents[1] / "out", derivation="", description="")
     assert len(read) < count
+    assert read or not span, "a header has bytes that do not matter"
     return read
 
 
-def test_a_damaged_slice_never_shortens_its_series(tmp_path):
+def test_a_damaged_slice_never_shortens_its_series_or_changes_it_unseen(tmp_path):
     write_base(tmp_path / "in", HU)
-    file = tmp_path / "in" / "0.dcm"
-    for hu in outcomes(file, 120, span=1200, source=file.parent):
-        assert hu.shape == HU.shape
+    check_dicom_outcomes(tmp_path / "in" / "0.dcm", 120)
 
 
 def test_damaged_multi_frame_files(tmp_path):
-    folder = save([enhanced_ct(HU, [1, 0])], tmp_path / "in")
-    outcomes(folder / "0.dcm", 60, span=1300)
+    check_dicom_outcomes(save([enhanced_ct(HU, [1, 0])], tmp_path / "in") / "0.dcm", 60)
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.nii"])
-def test_damaged_volume_headers(tmp_path, name):
+def check_dicom_outcomes(file, count):
+    """Damage to the header leaves the pixels right, unless it is a valid other value."""
+    whole = file.read_bytes()
+    for content, hu in outcomes(file, count, whole.index(PIXEL_DATA) + 12, source=file.parent):
+        assert hu.shape == HU.shape
+        if all(value_of(tag, content) == value_of(tag, whole) for tag in MEANINGS):
+            assert_array_equal(hu, HU)
+
+
+def value_of(tag, content):
+    start = content.find(tag)
+    return content[start + 8 : start + 8 + content[start + 6]] if start > 0 else None
+
+
+@pytest.mark.parametrize(
+    ("name", "span", "meanings"),
+    [
+        ("a.npy", 128, []),
+        ("a.nii", 352, [range(108, 120), range(280, 328)]),  # offset and scale; the sform
+    ],
+)
+def test_damaged_volume_headers(tmp_path, name, span, meanings):
     write_base(tmp_path / "in", HU)
     file = tmp_path / "in" / name
     write_series(read_series(tmp_path / "in"), file, derivation="", description="")
-    outcomes(file, 80, span=128 if name == "a.npy" else 352)
+    whole = file.read_bytes()
+    for content, hu in outcomes(file, 80, span):
+        if all(content[index] == whole[index] for place in meanings for index in place):
+            assert_array_equal(hu, HU)
 
 
-@pytest.mark.parametrize("name", ["a.nii.gz", "a.h5", "a.zip"])
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.h5", "a.zip", "a.nrrd", "a.mha"])
 def test_formats_with_checksums_never_give_wrong_pixels(tmp_path, name):
     save([enhanced_ct(HU, [1, 0])], tmp_path / "source")
     file = tmp_path / "in" / name
+    file.parent.mkdir()
     if name == "a.zip":
         shutil.make_archive(file.with_suffix(""), "zip", tmp_path / "source")
+    elif name == "a.mha":
+        sitk.WriteImage(sitk.GetImageFromArray(HU.astype("i2")), file, useCompression=True)
     else:
         write_series(read_series(tmp_path / "source"), file, derivation="", description="")
-    for hu in outcomes(file, 60):
+    whole = file.read_bytes()
+    for _, hu in outcomes(file, 60):
         assert_array_equal(hu, HU)
+    file.write_bytes(whole)
+    assert_array_equal(read_series(file).images, HU)
 
 
 def test_a_damaged_text_heap_does_not_hang_hdf5(tmp_path):

@@ -6,7 +6,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from pydicom import uid
 
 from ctrecon.geometry import ImageGrid
@@ -162,11 +162,16 @@ def test_names_in_other_character_sets_survive(tmp_path):
         assert validator_errors(tmp_path / "out") == []
 
 
-def test_values_are_rounded_then_clipped(tmp_path):
-    written(bare(np.array([[[-1e6, -2000.4, -0.6, 0.6, 3071.49, 1e6]]])), tmp_path / "out")
-    assert_array_equal(
-        read_series(tmp_path / "out").images, [[[-32768, -2000, -1, 1, 3071, 32767]]]
-    )
+@pytest.mark.parametrize(
+    ("highest", "error"), [(3071.49, 0.5), (32767.4, 0.5), (55000, 0.5), (100_000, 1)]
+)
+def test_values_are_rounded_and_never_clipped(tmp_path, highest, error):
+    series = bare(np.array([[[-2000.4, -0.6, 0.6]], [[-1000, 40, highest]]]))
+    files = written(series, tmp_path / "out")
+    assert len({(file.RescaleSlope, file.RescaleIntercept) for file in files}) == 1
+    assert validator_errors(tmp_path / "out") == []
+    for values in (read_series(tmp_path / "out").images, read_with_itk(tmp_path / "out")[0]):
+        assert_allclose(values, series.images, rtol=0, atol=error)
 
 
 def test_decimal_strings_hold_at_most_16_characters(tmp_path):

@@ -21,7 +21,7 @@ from tests.dicom_builders import base_hu, read_with_itk, voxel_places, write_bas
 HU = base_hu(4, (6, 9))
 GRID = ImageGrid(6, 9, 0.5, 0.8)
 AXIAL = Series(Stack.of(HU), GRID, axial_planes(4, 2.5))
-NAMES = ["folder", "a.npy", "a.nii", "a.nii.gz", "a.h5"]
+NAMES = ["folder", "a.npy", "a.nii", "a.nii.gz", "a.nrrd", "a.h5"]
 
 
 def write(series, path):
@@ -39,7 +39,7 @@ def random_series(seed):
     return Series(Stack.of(hu), ImageGrid(rows, columns, *random.uniform(0.1, 3, 2)), tuple(planes))
 
 
-@pytest.mark.parametrize("name", ["folder", "a.nii", "a.nii.gz", "a.h5"])
+@pytest.mark.parametrize("name", ["folder", "a.nii", "a.nii.gz", "a.nrrd", "a.h5"])
 def test_write_then_read_keeps_hu_and_geometry(tmp_path, name):
     for seed in range(8):
         series = random_series(seed)
@@ -48,9 +48,10 @@ def test_write_then_read_keeps_hu_and_geometry(tmp_path, name):
         assert_allclose(voxel_places(back), voxel_places(series), atol=1e-3)
 
 
-def test_simpleitk_reads_our_nifti_as_we_meant(tmp_path):
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd"])
+def test_simpleitk_reads_our_volumes_as_we_meant(tmp_path, name):
     for series in [AXIAL, AXIAL.select([3, 2, 1]), *map(random_series, range(8))]:
-        values, places = read_with_itk(write(series, tmp_path / "a.nii.gz"))
+        values, places = read_with_itk(write(series, tmp_path / name))
         assert_array_equal(values, series.images)
         assert_allclose(places, voxel_places(series), atol=1e-3)
 
@@ -141,7 +142,7 @@ def test_an_hdf5_series_cannot_link_to_another_file(tmp_path):
         read_series(tmp_path / "a.h5")
 
 
-@pytest.mark.parametrize("name", ["a.nii.gz", "a.h5"])
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd", "a.h5"])
 def test_attenuation_stays_attenuation(tmp_path, name):
     series = replace(AXIAL, units="attenuation")
     assert read_series(write(series, tmp_path / name)).units == "attenuation"
@@ -158,7 +159,7 @@ def test_nan_is_refused_and_the_old_output_stays(tmp_path, name):
     assert_array_equal(read_series(tmp_path / name, pixel_size_mm=1).images, HU)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"a.nrrd"}))  # ITK reads a volume whole
 def test_series_are_streamed(tmp_path, name):
     stack = Stack((48, 256, 256), lambda index: np.full((256, 256), index))
     series = Series(stack, ImageGrid(256, 256, 1, 1), axial_planes(48, 1))
@@ -172,7 +173,7 @@ def test_series_are_streamed(tmp_path, name):
 
 def test_check_writable_refuses_early_and_loads_no_pixel(tmp_path):
     series = replace(AXIAL, images=Stack(HU.shape, lambda _: pytest.fail("loaded pixels")))
-    for name in ["a.png", "a.TIF", "a.dcm", "a.zip", "a.npy.gz"]:
+    for name in ["a.png", "a.TIF", "a.dcm", "a.zip", "a.npy.gz", "a.mha", "a.nhdr"]:
         with pytest.raises(InputError, match="name a folder for DICOM"):
             check_writable(series, tmp_path / name)
     for name in [*NAMES, "run_v1.2", "dose0.25mAs"]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from ctrecon.columns import aligned
 from ctrecon.errors import InputError
 from ctrecon.io.dicom.found import FoundSeries, Survey, count_reasons
+from ctrecon.io.dicom.strays import differing_uids
 from ctrecon.io.dicom.survey import UNUSABLE, find_series
 from ctrecon.series import Series
 
@@ -29,9 +30,10 @@ def _choose(survey: Survey, number: int | None, path: Path) -> FoundSeries:
     if number is not None and 1 <= number <= count:
         return survey.series[number - 1]
     missing = "" if number is None else f", and none is number {number}"
-    raise InputError(
-        f"{path} holds {count} series{missing}; pick one with --series\n{_table(survey.series)}"
-    )
+    cure = "pick one with --series"
+    if tags := differing_uids([found.pieces[0] for found in survey.series if found.slices == 1]):
+        cure += f". If an anonymiser gave each slice its own {tags}, give them one again"
+    raise InputError(f"{path} holds {count} series{missing}; {cure}\n{_table(survey.series)}")
 
 
 def _contents(survey: Survey) -> str:
@@ -39,7 +41,9 @@ def _contents(survey: Survey) -> str:
         if reason.startswith(UNUSABLE):
             return f"{name} is {reason}; export it again"
     found = count_reasons(survey.skipped) or "no files"
-    return f"found {found}; give DICOM CT slices, or a NIfTI, .npy or .h5 volume"
+    return (
+        f"found {found}; give DICOM CT slices, or name a NIfTI, NRRD, MetaImage, .npy or .h5 file"
+    )
 
 
 def _table(series: list[FoundSeries]) -> str:

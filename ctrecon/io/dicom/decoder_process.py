@@ -16,6 +16,8 @@ COMPLAINTS = (b"corrupt jpeg", b"premature end")
 
 
 def decode(frame: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray:
+    if syntax == uid.JPEGExtended12Bit and options["bits_allocated"] > 8:
+        return decode_12_bit_jpeg(frame).astype("i2" if options["pixel_representation"] else "u2")
     plugin = ""
     if syntax in uid.JPEGLSTransferSyntaxes:
         plugin = "pyjpegls"
@@ -23,6 +25,17 @@ def decode(frame: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray
         plugin = "pylibjpeg"
     source = encaps.encapsulate([frame])
     return pixels.get_decoder(syntax).as_array(source, decoding_plugin=plugin, **options)[0]
+
+
+def decode_12_bit_jpeg(frame: bytes) -> np.ndarray:
+    from imagecodecs import jpeg8_decode
+
+    # libjpeg makes up the rest of a stream that ends early. A whole one never reads the filler.
+    body, end, _ = frame.rpartition(b"\xff\xd9")
+    image, again = (jpeg8_decode(body + filler + end) for filler in (b"", b"\xaa" * 64))
+    if not np.array_equal(image, again):
+        raise ValueError("the stream ends early")
+    return image
 
 
 def serve() -> None:

@@ -7,7 +7,6 @@ decoding has a child to itself, so threads also decode in parallel.
 import atexit
 import os
 import pickle
-import struct
 import subprocess
 import sys
 import threading
@@ -20,11 +19,11 @@ import numpy as np
 from pydicom import uid
 
 from ctrecon.io.dicom.parsing import Damaged
+from ctrecon.io.dicom.streams import claimed_shape
 
 TIMEOUT_S = 120
 SCRIPT = Path(__file__).with_name("decoder_process.py")
 END_OF_IMAGE = b"\xff\xd9"
-JPEG_FRAME_MARKERS = {0xC0, 0xC1, 0xC2, 0xC3, 0xF7}
 
 # By process, because a fork must not talk to its parent's children.
 _idle: defaultdict[int, list[subprocess.Popen[bytes]]] = defaultdict(list)
@@ -34,27 +33,12 @@ def decompress(frame: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.nda
     if syntax != uid.RLELossless:
         if END_OF_IMAGE not in frame[-16:] and not frame.rstrip(b"\0").endswith(END_OF_IMAGE):
             raise Damaged("its compressed pixels are cut short")
-        if _claimed_shape(frame, syntax) != (options["rows"], options["columns"]):
+        if claimed_shape(frame, syntax) != (options["rows"], options["columns"]):
             raise Damaged("its compressed pixels are not of the size that its header says")
     image = _ask_child((frame, syntax, options))
     if image is None:
         raise Damaged(f"its pixels cannot be decoded as {syntax.name}")
     return image
-
-
-def _claimed_shape(frame: bytes, syntax: uid.UID) -> tuple[int, ...]:
-    """The stream's own rows and columns, which are what a decoder allocates."""
-    if syntax in uid.JPEG2000TransferSyntaxes:
-        start = frame.index(b"\xff\x4f\xff\x51")
-        right, bottom, left, top = struct.unpack_from(">4I", frame, start + 8)
-        return bottom - top, right - left
-    start = 2
-    while (marker := frame[start + 1]) not in JPEG_FRAME_MARKERS:
-        start += 1 if marker == 0xFF else 2 + struct.unpack_from(">H", frame, start + 2)[0]
-    precision, rows, columns = struct.unpack_from(">B2H", frame, start + 4)
-    if precision < 2:  # GDCM would return a wrong image
-        raise Damaged("its compressed pixels have no valid bit depth")
-    return rows, columns
 
 
 def _ask_child(request: object) -> np.ndarray | None:

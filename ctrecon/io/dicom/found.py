@@ -13,9 +13,11 @@ from ctrecon.io.dicom.header import kept_header
 from ctrecon.io.dicom.parsing import parse, quietly
 from ctrecon.io.dicom.pixels import PixelReader, damage_error
 from ctrecon.io.dicom.slices import Slice
+from ctrecon.io.dicom.strays import differing_uids
+from ctrecon.io.dicom.streams import MAYBE_LOSSY_SYNTAXES
 from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.notes import notes
-from ctrecon.series import Series, Stack
+from ctrecon.series import EvenStack, Series, Stack
 
 GAP_RATIO = 1.5
 UNEVEN_SHARE = 0.05
@@ -60,10 +62,24 @@ class FoundSeries:
         found = list(_placement_warnings(self.pieces))
         if self.damage:
             found.insert(0, f"{len(self.damage)} damaged file(s), so it cannot be loaded")
-        if (acquisitions := len({piece.phase[0] for piece in self.pieces})) > 1:
+        if (acquisitions := len({piece.acquisition[0] for piece in self.pieces})) > 1:
             found.append(f"joins {acquisitions} acquisitions that do not overlap")
+        if (phases := len({piece.phase[:2] for piece in self.pieces})) > 1:
+            found.append(f"joins {phases} cardiac or respiratory phases that do not overlap")
         if any(piece.lossy for piece in self.pieces):
             found.append("lossy compression")
+        return found + self.assumptions
+
+    @property
+    def assumptions(self) -> list[str]:
+        """The warnings that say what was taken on trust."""
+        found = []
+        if tags := differing_uids(self.pieces):
+            found.append(f"each slice has its own {tags}; they were joined by their positions")
+        if any(piece.rescale_assumed for piece in self.pieces):
+            found.append(
+                "it has no RescaleSlope and RescaleIntercept, so its values are taken as HU"
+            )
         if any(piece.unspecified_units for piece in self.pieces):
             found.append("its RescaleType is not HU, so its values may not be CT numbers")
         return found
@@ -83,6 +99,8 @@ class FoundSeries:
                 source = parse(pieces[0].entry).dataset
                 if any(piece.lossy for piece in pieces):
                     source.LossyImageCompression = "01"
+                elif any(piece.encoding.syntax in MAYBE_LOSSY_SYNTAXES for piece in pieces):
+                    source.pop("LossyImageCompression", None)
                 header = kept_header(source)
         except Exception as error:  # parsers raise all kinds on damaged bytes
             raise damage_error(pieces[0].entry.name, "its header cannot be read") from error
@@ -104,15 +122,16 @@ class Survey:
 def _placement_warnings(pieces: tuple[Slice, ...]) -> Iterator[str]:
     if len(pieces) < 2:
         return
+    fit = EvenStack.fit([piece.plane for piece in pieces])
     centers = np.array([piece.plane.center_mm for piece in pieces])
     normal = pieces[0].plane.normal
     steps = np.diff(centers @ normal)
     usual = np.quantile(steps, 0.5, method="lower")
     if gaps := np.count_nonzero(steps > GAP_RATIO * usual):
         yield f"{gaps} gap(s) of up to {steps.max():.4g} mm among slices {usual:.4g} mm apart"
-    elif np.ptp(steps) > UNEVEN_SHARE * usual:
+    elif np.ptp(steps) > UNEVEN_SHARE * usual and not fit.is_even:
         yield f"uneven slice spacing, from {steps.min():.4g} to {steps.max():.4g} mm"
     travel = centers[-1] - centers[0]
     tilt = math.degrees(math.atan2(math.hypot(*np.cross(travel, normal)), travel @ normal))
-    if tilt > SMALLEST_TILT_DEG:
+    if tilt > SMALLEST_TILT_DEG and not fit.is_straight:
         yield f"gantry tilt of {tilt:.1f} degrees"

@@ -28,10 +28,30 @@ IDENTITY = (
     "PositionReferenceIndicator",
     "PatientIdentityRemoved",
     "DeidentificationMethod",
+    "ContrastBolusAgent",  # free text, so it goes with the identity
+    "PatientBreedDescription",
+    "PatientSexNeutered",
 )
-TECHNIQUE = ("PatientPosition", "Laterality", "KVP", "LossyImageCompression", "BurnedInAnnotation")
+TECHNIQUE = (
+    "PatientPosition",
+    "Laterality",
+    "KVP",
+    "LossyImageCompression",
+    "BurnedInAnnotation",
+    "AnatomicalOrientationType",
+    "PatientSpeciesDescription",
+    "BodyPartExamined",
+)
+# Where a source has only the code, its meaning is kept as the text.
+CODES = {
+    "ContrastBolusAgent": "ContrastBolusAgentSequence",
+    "PatientBreedDescription": "PatientBreedCodeSequence",
+    "PatientSpeciesDescription": "PatientSpeciesCodeSequence",
+}
 CHOICES = {
     "PatientSex": ("M", "F", "O"),
+    "PatientSexNeutered": ("ALTERED", "UNALTERED"),
+    "AnatomicalOrientationType": ("BIPED", "QUADRUPED"),
     "Laterality": ("L", "R"),
     "LossyImageCompression": ("00", "01"),
     "BurnedInAnnotation": ("YES", "NO"),
@@ -65,6 +85,8 @@ def _valid_values(source: Dataset, keyword: str) -> list[str]:
     representation = datadict.dictionary_VR(keyword)
     try:
         value = source.get(keyword)
+        if not value and keyword in CODES and source.get(CODES[keyword]):
+            value = source[CODES[keyword]][0].CodeMeaning
         values = [str(item) for item in value] if isinstance(value, MultiValue) else [str(value)]
         if value is None or not all(values):
             return []
@@ -72,6 +94,8 @@ def _valid_values(source: Dataset, keyword: str) -> list[str]:
             values = values[:1]
         if obsolete_separators := {"DA": r"[-./]", "TM": ":"}.get(representation):
             values = [re.sub(obsolete_separators, "", text) for text in values]
+        if representation == "CS":  # typed by hand at some consoles
+            values = [text.upper() for text in values]
         for text in values:
             valuerep.validate_value(representation, text, config.RAISE)
     except Exception:  # parsers raise all kinds on damaged bytes

@@ -1,5 +1,7 @@
 """Telling CT slices from the other things that an export holds."""
 
+import re
+
 from pydicom import Dataset, uid
 
 from ctrecon.io.dicom.parsing import Damaged, Parsed, Unwanted
@@ -12,6 +14,11 @@ CT_CLASSES = {
 PROJECTION_GROUPS = {0x7029, 0x7031, 0x7033}  # where DICOM-CT-PD keeps its detector geometry
 SLICE_TAGS = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "RescaleIntercept")
 MODALITIES = {"MR": "MR", "PT": "PET"}
+# The standard's terms for spectral maps, and the units and names that vendors write instead.
+OTHER_UNITS = re.compile(
+    r"ED|EDW|OD|PCT|HU_MOD|.*(%|PERCENT|[MU]G/?(ML|CC|CM)|/ ?(ML|CC|CM)|Z.?EFF|EFF.?Z).*"
+)
+OTHER_MAPS = re.compile(r"IODINE|MAT_(SPECIFIC|FRACTIONAL)|EFF_ATOMIC_NUM|ELECTRON_DENSITY")
 
 
 def check_is_ct(parsed: Parsed) -> None:
@@ -36,6 +43,18 @@ def check_is_ct(parsed: Parsed) -> None:
         raise Unwanted("screenshot or colour picture, not a CT slice")
     if parsed.pixels is None:
         raise Damaged("its header is cut short or damaged, and no pixels follow")
+
+
+def check_is_hu(units: str, kind: tuple[str, ...]) -> None:
+    """Refuse a spectral map by its `units` or, unless they are HU, by its ImageType."""
+    if OTHER_UNITS.fullmatch(units.upper()):
+        raise Unwanted(f"a map of {units[:16]} values, not CT numbers")
+    if not is_hu(units) and (name := next(filter(OTHER_MAPS.fullmatch, kind), None)):
+        raise Unwanted(f"a map of {name} values, not CT numbers")
+
+
+def is_hu(units: str) -> bool:
+    return units.upper().startswith("H")
 
 
 def image_type(dataset: Dataset) -> tuple[str, ...]:

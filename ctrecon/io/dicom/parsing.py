@@ -19,6 +19,7 @@ from ctrecon.io.unpacking import CHUNK_BYTES, chunks, unpack
 PREAMBLE_BYTES = 132
 MAX_HEADER_BYTES = 256 * 2**20
 PIXEL_DATA = Tag("PixelData")
+STREAM_HEAD_BYTES = 1024
 UNDEFINED_LENGTH = 0xFFFFFFFF
 ITEM, END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 
@@ -39,6 +40,7 @@ class Parsed:
     meta: Dataset = field(default_factory=Dataset)
     syntax: uid.UID = uid.ImplicitVRLittleEndian
     pixels: range | None = None  # the bytes of `open_body` that hold them
+    stream_head: bytes = b""  # the start of the first compressed frame
 
 
 @contextmanager
@@ -135,16 +137,23 @@ def _read_dataset(stream: IO[bytes], size: int, parsed: Parsed, last: BaseTag) -
     parsed.dataset = filereader.read_dataset(_limited(stream), implicit, little, stop_when=stop)
     if found:
         start, length = found[-1]
-        end = _end_of_items(stream, start) if length == UNDEFINED_LENGTH else start + length
+        end = start + length
+        if length == UNDEFINED_LENGTH:
+            end, parsed.stream_head = _walk_items(stream, start)
         parsed.pixels = range(start, end if end <= size else start)
 
 
-def _end_of_items(stream: IO[bytes], start: int) -> int:
-    """Where compressed pixels end, or `start` if they break off."""
+def _walk_items(stream: IO[bytes], start: int) -> tuple[int, bytes]:
+    """Where compressed pixels end, or `start` if they break off; and how their stream begins."""
     stream.seek(start)
+    heads: list[bytes] = []  # of the offset table and the first fragment
     while (item := stream.read(8))[:4] == ITEM:
-        stream.seek(int.from_bytes(item[4:], "little"), os.SEEK_CUR)
-    return stream.tell() if item[:4] == END_OF_ITEMS else start
+        length = int.from_bytes(item[4:], "little")
+        if len(heads) < 2:
+            heads.append(stream.read(min(length, STREAM_HEAD_BYTES)))
+            length -= len(heads[-1])
+        stream.seek(length, os.SEEK_CUR)
+    return stream.tell() if item[:4] == END_OF_ITEMS else start, b"".join(heads[1:])
 
 
 def _inflate(stream: IO[bytes]) -> Iterator[bytes]:

@@ -4,32 +4,35 @@ import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import Dataset, Sequence, uid
 from pydicom.multival import MultiValue
 
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.dicom.entries import Entry
 from ctrecon.io.dicom.header import ATTENUATION, MANUFACTURER
-from ctrecon.io.dicom.kinds import image_type
-from ctrecon.io.dicom.parsing import Damaged, Parsed, Unwanted
+from ctrecon.io.dicom.kinds import check_is_hu, image_type, is_hu
+from ctrecon.io.dicom.parsing import Damaged, Parsed
+from ctrecon.io.dicom.streams import is_lossy
 from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.series import Plane, Units, Vector
 
 DIRECTION_TOLERANCE = 0.01
 LARGEST_NUMBER = 1e30
-NOT_CT_NUMBERS = {"ED", "EDW", "HU_MOD", "MGML", "OD", "PCT", "Z_EFF"}
-LOSSY_SYNTAXES = {uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless}
+PERCENT_IN_TEXT = re.compile(r"(\d+(?:\.\d+)?) ?(?:%|PC)")  # "75 %", or Siemens' "TP75PC"
 FUNCTIONAL_GROUPS = (
     "CTReconstructionSequence",
     "CTXRayDetailsSequence",
+    "CardiacSynchronizationSequence",
     "FrameContentSequence",
     "PixelMeasuresSequence",
     "PixelValueTransformationSequence",
     "PlaneOrientationSequence",
     "PlanePositionSequence",
+    "RealWorldValueMappingSequence",
+    "RespiratorySynchronizationSequence",
 )
 
 T = TypeVar("T")
@@ -58,6 +61,15 @@ class Encoding:
     ours: bool
 
 
+class Phase(NamedTuple):
+    """The tags that name a moment of the heartbeat, the breath or a dynamic study, or -1."""
+
+    cardiac_percent: float
+    respiratory_percent: float
+    trigger_delay_ms: float
+    temporal_position: float
+
+
 @dataclass(frozen=True, slots=True)
 class Slice:
     entry: Entry
@@ -69,13 +81,16 @@ class Slice:
     origin: Origin
     grid: ImageGrid
     plane: Plane
-    phase: tuple[Any, ...]  # what may differ between acquisitions of one series
+    phase: Phase
+    phase_hint: float  # may tell phases apart, but may also wander within one
+    acquisition: tuple[Any, ...]  # what may differ between acquisitions of one series
     moment: tuple[str, float]  # sorts slices into the order in which they were made
     series_number: float
     description: str
     kernel: str
     lossy: bool
     unspecified_units: bool
+    rescale_assumed: bool
 
 
 def read_slices(entry: Entry, parsed: Parsed) -> list[Slice]:
@@ -93,9 +108,18 @@ def read_slices(entry: Entry, parsed: Parsed) -> list[Slice]:
     stored, needed = len(slices[0].pixels), encoding.frames * frame_bytes(slices[0])
     if not stored or (not encoding.syntax.is_encapsulated and stored < needed):
         raise Damaged("its pixels are cut short")
-    if not encoding.syntax.is_encapsulated and stored > needed + 1:
+    if not encoding.syntax.is_encapsulated and not _is_padding(stored - needed, slices[0]):
         raise Damaged("it holds more pixels than its header says")
     return slices
+
+
+def _is_padding(spare: int, piece: Slice) -> bool:
+    """Spare bytes are to be ignored (PS3.5 8.1.1), unless they betray a wrong matrix."""
+    rows, columns = piece.grid.shape
+    sides = (side * piece.encoding.bits_allocated // 8 for side in (rows, columns))
+    # One wrong side leaves whole lines over, and hardly makes a matrix square.
+    wrong_side = rows != columns and any(spare % side == 0 for side in sides)
+    return spare <= 1 or (spare < frame_bytes(piece) and not wrong_side)
 
 
 def frame_bytes(piece: Slice) -> int:
@@ -112,7 +136,7 @@ class _Tags:
         for dataset in self.datasets:
             value = dataset.get(keyword)
             if value is not None and value != "":
-                return list(value) if isinstance(value, MultiValue | list) else [value]
+                return list(value) if isinstance(value, MultiValue | Sequence | list) else [value]
         return []
 
     def text(self, keyword: str) -> str:
@@ -170,16 +194,18 @@ def _padding(tags: _Tags, signed: bool) -> tuple[int, int] | None:
 
 
 def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _Tags) -> Slice:
-    rescale_type = tags.text("RescaleType").upper()
-    if rescale_type in NOT_CT_NUMBERS:
-        raise Unwanted(f"a map of {rescale_type} values, not CT numbers")
-    slope = tags.number("RescaleSlope")
+    kind, units = image_type(parsed.dataset), _units(tags)
+    check_is_hu(units, kind)
+    # Unsigned pixels cannot be HU as they are, so their intercept cannot be guessed.
+    rescale_tags = "RescaleSlope", "RescaleIntercept", "ModalityLUTSequence"
+    assumed = encoding.signed and not any(map(tags.values, rescale_tags))
+    intercept = 0 if assumed else tags.number("RescaleIntercept")
+    slope = 1 if assumed else tags.number("RescaleSlope")
     if slope == 0:
         raise Damaged("its RescaleSlope is zero")
     shape = int(tags.number("Rows")), int(tags.number("Columns"))
     grid = _shared(ImageGrid(*shape, *tags.numbers("PixelSpacing", 2)))
     plane = _plane(tags, grid)
-    kind = image_type(parsed.dataset)
     origin = Origin(
         tags.text("PatientID"),
         tags.text("PatientName"),
@@ -188,9 +214,14 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         tags.text("FrameOfReferenceUID"),
         "attenuation" if encoding.ours and ATTENUATION in kind else "hu",
     )
-    phase = (
+    phase = Phase(
+        tags.number("NominalPercentageOfCardiacPhase", -1),
+        tags.number("NominalPercentageOfRespiratoryPhase", -1),
+        tags.number("NominalCardiacTriggerDelayTime", -1),
+        tags.number("TemporalPositionIndex", tags.number("TemporalPositionIdentifier", -1)),
+    )
+    acquisition = (
         tags.number("FrameAcquisitionNumber", tags.number("AcquisitionNumber", 0)),
-        tags.number("TemporalPositionIndex", tags.number("TemporalPositionIdentifier", 0)),
         tags.text("StackID"),
         tags.number("KVP", 0),
         plane.thickness_mm or 0,
@@ -205,18 +236,38 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         frame=frame,
         encoding=encoding,
         slope=slope,
-        intercept=tags.number("RescaleIntercept"),
+        intercept=intercept,
         origin=_shared(origin),
         grid=grid,
         plane=plane,
         phase=_shared(phase),
+        phase_hint=_phase_hint(tags),
+        acquisition=_shared(acquisition),
         moment=(time, tags.number("InstanceNumber", 0)),
         series_number=tags.number("SeriesNumber", 0),
         description=_shared(_showable(tags, "SeriesDescription")),
         kernel=_shared(_showable(tags, "ConvolutionKernel")),
-        lossy=tags.text("LossyImageCompression") == "01" or encoding.syntax in LOSSY_SYNTAXES,
-        unspecified_units=origin.units == "hu" and rescale_type[:1] not in ("", "H"),
+        lossy=tags.text("LossyImageCompression") == "01"
+        or is_lossy(parsed.stream_head, encoding.syntax),
+        unspecified_units=origin.units == "hu" and bool(units) and not is_hu(units),
+        rescale_assumed=assumed,
     )
+
+
+def _units(tags: _Tags) -> str:
+    """RescaleType or, where that says nothing, the units of a real-world value mapping."""
+    units = tags.text("RescaleType")
+    if units.upper() in ("", "US"):
+        mappings = tags.datasets + tags.values("RealWorldValueMappingSequence")
+        code = _Tags(_Tags(mappings).values("MeasurementUnitsCodeSequence")).text("CodeValue")
+        units = code.replace("[hnsf'U]", "HU") or units
+    return "".join(filter(str.isprintable, units))
+
+
+def _phase_hint(tags: _Tags) -> float:
+    text = " ".join(map(tags.text, ("ScanOptions", "ImageComments", "SeriesDescription")))
+    percent = PERCENT_IN_TEXT.search(text)
+    return float(percent[1]) if percent else tags.number("TriggerTime", 0)
 
 
 def _plane(tags: _Tags, grid: ImageGrid) -> Plane:

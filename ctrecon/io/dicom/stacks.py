@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,9 +29,9 @@ def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 
 def sort_into_stacks(slices: list[Slice]) -> tuple[list[list[Slice]], list[tuple[Slice, str]]]:
     """The stacks, each in order along its normal, and the slices left out with the reason."""
-    stacks, left_out = [], []
-    groups = []
-    for group in _by_geometry(slices):
+    stacks: list[list[Slice]] = []
+    left_out, groups = [], []
+    for group in by_geometry(slices):
         originals, copies = _without_copies(group)
         groups.append(originals)
         left_out += [(copy, "copy of another file") for copy in copies]
@@ -42,11 +42,22 @@ def sort_into_stacks(slices: list[Slice]) -> tuple[list[list[Slice]], list[tuple
         if few and cosine < LOCALISER_COSINE:
             left_out += [(piece, "localiser") for piece in group]
         else:
-            stacks += [_by_height(sweep) for run in _acquisitions(group) for sweep in _sweeps(run)]
+            stacks += map(by_height, _passes(group))
     return stacks, left_out
 
 
-def _by_geometry(slices: list[Slice]) -> list[list[Slice]]:
+def _passes(slices: list[Slice]) -> list[list[Slice]]:
+    """Split by the surest sign first: a named phase outranks acquisitions, and both times."""
+    return [
+        sweep
+        for phase in _runs(slices, lambda piece: piece.phase)
+        for acquisition in _runs(phase, lambda piece: piece.acquisition)
+        for hinted in _by_hint(acquisition)
+        for sweep in _sweeps(hinted)
+    ]
+
+
+def by_geometry(slices: list[Slice]) -> list[list[Slice]]:
     groups: list[list[Slice]] = []
     for piece in slices:
         group = next((group for group in groups if _alike(group[0], piece)), None)
@@ -67,7 +78,7 @@ def _alike(a: Slice, b: Slice) -> bool:
     )
 
 
-def _by_height(slices: Iterable[Slice]) -> list[Slice]:
+def by_height(slices: Iterable[Slice]) -> list[Slice]:
     pieces = list(slices)
     normal = pieces[0].plane.normal
     return sorted(pieces, key=lambda piece: normal @ piece.plane.center_mm)
@@ -75,7 +86,7 @@ def _by_height(slices: Iterable[Slice]) -> list[Slice]:
 
 def _by_position(slices: list[Slice]) -> list[list[Slice]]:
     """The slices at each position, in order along the normal."""
-    ordered = _by_height(slices)
+    ordered = by_height(slices)
     normal = slices[0].plane.normal
     steps = np.diff([normal @ piece.plane.center_mm for piece in ordered], prepend=-np.inf)
     positions: list[list[Slice]] = []
@@ -101,7 +112,7 @@ def _without_copies(slices: list[Slice]) -> tuple[list[Slice], list[Slice]]:
 
 def _is_copy(a: Slice, b: Slice, reader: PixelReader) -> bool:
     """UIDs cannot tell: anonymisers give copies new ones, and different slices the same one."""
-    if (a.phase, a.moment, a.frame) != (b.phase, b.moment, b.frame):
+    if (a.phase, a.acquisition, _made(a)) != (b.phase, b.acquisition, _made(b)):
         return False
     with suppress(Exception):  # damage is reported when the series is loaded
         if reader.stored_bytes(a) == reader.stored_bytes(b):
@@ -109,20 +120,33 @@ def _is_copy(a: Slice, b: Slice, reader: PixelReader) -> bool:
     return a.plane.source_uid == b.plane.source_uid and a.encoding.syntax != b.encoding.syntax
 
 
-def _acquisitions(slices: list[Slice]) -> list[list[Slice]]:
-    """Split where acquisitions cover the same ground. An axial scan numbers each rotation."""
+def _runs(slices: list[Slice], label: Callable[[Slice], tuple[Any, ...]]) -> list[list[Slice]]:
+    """Split where labels cover the same ground. An axial scan numbers each rotation."""
     normal = slices[0].plane.normal
     runs: list[list[Slice]] = []
     spans: list[tuple[float, float]] = []
-    for _, phase in sorted(grouped(slices, lambda piece: piece.phase).items()):
-        heights = [normal @ piece.plane.center_mm for piece in phase]
+    for _, part in sorted(grouped(slices, label).items()):
+        heights = [normal @ piece.plane.center_mm for piece in part]
         low, high = min(heights) - SAME_POSITION_MM, max(heights) + SAME_POSITION_MM
         if not runs or any(low < end and start < high for start, end in spans):
             runs.append([])
             spans.clear()
-        runs[-1] += phase
+        runs[-1] += part
         spans.append((low, high))
     return runs
+
+
+def _by_hint(slices: list[Slice]) -> list[list[Slice]]:
+    """Split by hints if they fall into separate bands, with one slice a position in each."""
+    hints = [sorted(piece.phase_hint for piece in position) for position in _by_position(slices)]
+    most = max(map(len, hints))
+    ranked = np.array([found for found in hints if len(found) == most])
+    tops, bottoms = ranked.max(axis=0)[:-1], ranked.min(axis=0)[1:]
+    bands = grouped(slices, lambda piece: np.sum(2 * piece.phase_hint > tops + bottoms))
+    repeats = any(len(_by_position(band)) < len(band) for band in bands.values())
+    if repeats or any(tops >= bottoms) or 2 * len(ranked) < len(hints):
+        return [slices]
+    return [band for _, band in sorted(bands.items())]
 
 
 def _sweeps(slices: list[Slice]) -> list[list[Slice]]:

@@ -12,6 +12,7 @@ from ctrecon.io.dicom.kinds import check_is_ct
 from ctrecon.io.dicom.parsing import Damaged, Parsed, Unwanted, parse, quietly
 from ctrecon.io.dicom.slices import Slice, read_slices
 from ctrecon.io.dicom.stacks import grouped, sort_into_stacks
+from ctrecon.io.dicom.strays import rejoined
 
 UNUSABLE = "unusable"
 
@@ -39,13 +40,21 @@ def survey_entries(entries: Iterable[Entry]) -> Survey:
             skipped += {Skipped(piece.entry.name, reason) for piece, reason in left_out}
     patients: dict[tuple[str, str], int] = {}
     series = []
-    for number, (description, stack) in enumerate(stacks, 1):
+    for number, (description, stack) in enumerate(_with_strays_rejoined(stacks), 1):
         origin = stack[0].origin
         patient = patients.setdefault((origin.patient_id, origin.patient_name), len(patients) + 1)
-        damage = _losses(stack, casualties)
+        damage = _losses(stack, casualties) + _lost_rescales(stack)
         series.append(FoundSeries(number, patient, description, tuple(stack), damage))
     skipped += [Skipped(entry.name, f"{UNUSABLE}: {cause}") for entry, cause, _ in casualties]
     return Survey(series, sorted(skipped))
+
+
+def _with_strays_rejoined(stacks: list[tuple[str, list[Slice]]]) -> list[tuple[str, list[Slice]]]:
+    """Each rejoined stack stands where its first slice did."""
+    joined = rejoined([stack[0] for _, stack in stacks if len(stack) == 1])
+    homes = {id(piece): stack for stack in joined for piece in stack}
+    whole = [(description, homes.get(id(own[0]), own), own) for description, own in stacks]
+    return [(description, stack) for description, stack, own in whole if stack[0] is own[0]]
 
 
 def _read_headers(entries: Iterable[Entry]) -> tuple[list[Slice], list[Skipped], list[_Casualty]]:
@@ -78,11 +87,20 @@ def _series_uid(parsed: Parsed) -> str | None:
 def _losses(stack: list[Slice], casualties: list[_Casualty]) -> tuple[Skipped, ...]:
     """The damaged files of this series. One that names no series may be any in its folder."""
     folders = {piece.entry.folder for piece in stack}
+    uids = {piece.origin.series_uid for piece in stack}
     return tuple(
         Skipped(entry.name, cause)
         for entry, cause, series_uid in casualties
-        if (series_uid == stack[0].origin.series_uid if series_uid else entry.folder in folders)
+        if (series_uid in uids if series_uid and len(uids) == 1 else entry.folder in folders)
     )
+
+
+def _lost_rescales(stack: list[Slice]) -> tuple[Skipped, ...]:
+    """A slice with no rescale is not in HU if its neighbours need theirs."""
+    if all((piece.slope, piece.intercept) == (1, 0) for piece in stack):
+        return ()
+    cause = "it lacks the RescaleIntercept that the other slices have"
+    return tuple(Skipped(piece.entry.name, cause) for piece in stack if piece.rescale_assumed)
 
 
 def _order(family: list[Slice]) -> tuple[list[str], str, float, str]:
@@ -95,4 +113,6 @@ def _describe(parts: list[list[Slice]], index: int) -> str:
     description = parts[index][0].description
     if len(parts) == 1:
         return description
-    return f"{description} (acquisition {index + 1} of {len(parts)})".strip()
+    percent = max(parts[index][0].phase[:2])
+    phase = f", phase {percent:g} %" if percent >= 0 else ""
+    return f"{description} (acquisition {index + 1} of {len(parts)}{phase})".strip()

@@ -1,6 +1,7 @@
 """Writing a derived CT series, one file a slice."""
 
 import copy
+import math
 import re
 from collections.abc import Iterable
 from datetime import datetime
@@ -40,12 +41,19 @@ PRESENT_EVEN_IF_EMPTY = (
     "StudyID",
     "AccessionNumber",
     "ReferringPhysicianName",
-    "Laterality",
     "PatientPosition",
     "PositionReferenceIndicator",
     "KVP",
     "AcquisitionNumber",
     "SliceThickness",
+)
+PRESENT_FOR_ANIMALS = (
+    "PatientBreedDescription",
+    "PatientBreedCodeSequence",
+    "BreedRegistrationSequence",
+    "ResponsiblePerson",
+    "ResponsibleOrganization",
+    "PatientSexNeutered",
 )
 
 
@@ -54,6 +62,7 @@ def write_dicom(
 ) -> None:
     """Write finite `series` into the new `folder`. A `deviation` map is not CT numbers."""
     marks = [ATTENUATION] * (series.units == "attenuation") + [DEVIATION] * deviation
+    rescale = None if marks else _fitting_rescale(series)
     folder.mkdir()
     with quietly():
         common = _common(series, derivation, description, marks)
@@ -63,7 +72,7 @@ def write_dicom(
             dataset.SOPInstanceUID = uid.generate_uid(prefix=None)
             dataset.InstanceNumber = number
             _set_place(dataset, plane, series.grid)
-            _set_pixels(dataset, image, ct_numbers=not marks)
+            _set_pixels(dataset, image, rescale)
             dataset.save_as(folder / f"slice-{number:06d}.dcm", enforce_file_format=True)
 
 
@@ -89,8 +98,12 @@ def is_series_folder(path: Path) -> bool:
 def _common(series: Series, derivation: str, description: str, marks: list[str]) -> Dataset:
     # The header may come from a stored file, so it passes the allow-list again.
     dataset = Dataset.from_json(kept_header(Dataset.from_json(dict(series.header))))
-    for keyword in PRESENT_EVEN_IF_EMPTY:
+    animal = "PatientSpeciesDescription" in dataset
+    for keyword in PRESENT_EVEN_IF_EMPTY + PRESENT_FOR_ANIMALS * animal:
         dataset.setdefault(keyword, None)
+    if "Laterality" not in dataset:
+        # Only a paired body part may have an empty Laterality. Any may have this one instead.
+        setattr(dataset, "ImageLaterality" if "BodyPartExamined" in dataset else "Laterality", None)
     for keyword in UIDS:
         dataset.setdefault(keyword, uid.generate_uid(prefix=None))
     if "research" not in description.lower():
@@ -146,16 +159,27 @@ def _set_place(dataset: Dataset, plane: Plane, grid: ImageGrid) -> None:
         ]
 
 
-def _set_pixels(dataset: Dataset, image: np.ndarray, *, ct_numbers: bool) -> None:
-    if ct_numbers:
-        slope, window = 1.0, _decimals(SOFT_TISSUE_WINDOW)
+def _fitting_rescale(series: Series) -> tuple[int, int]:
+    """The least whole slope that holds every HU. One for all slices, as viewers expect."""
+    extremes = np.array([(image.min(), image.max()) for image in series.images], float).round()
+    low, high = int(extremes.min()), int(extremes.max())
+    if STORED.min <= low and high <= STORED.max:
+        return 1, 0
+    slope = max(1, math.ceil((high - low) / (STORED.max - STORED.min)))
+    return slope, low - slope * STORED.min
+
+
+def _set_pixels(dataset: Dataset, image: np.ndarray, hu_rescale: tuple[int, int] | None) -> None:
+    slope: float
+    if hu_rescale:
+        (slope, intercept), window = hu_rescale, _decimals(SOFT_TISSUE_WINDOW)
     else:
         peak = float(np.abs(image).max()) or 1.0
-        slope, window = peak / STORED.max, _decimals([peak / 2, max(peak, 1)])
-    dataset.RescaleType = "HU" if ct_numbers else "US"
-    dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, 0])
+        slope, intercept, window = peak / STORED.max, 0, _decimals([peak / 2, max(peak, 1)])
+    dataset.RescaleType = "HU" if hu_rescale else "US"
+    dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
     dataset.WindowCenter, dataset.WindowWidth = window
-    stored = (image.astype(np.float64) / slope).round().clip(STORED.min, STORED.max)
+    stored = ((image.astype(np.float64) - intercept) / slope).round().clip(STORED.min, STORED.max)
     dataset.add_new("PixelData", "OW", stored.astype("<i2").tobytes())
 
 
