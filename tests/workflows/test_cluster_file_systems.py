@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import zipfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -187,3 +188,11 @@ def test_pieces_hold_their_arrays_alone_under_numpy_2_0(tmp_path, monkeypatch):
     partial = Partial(tmp_path / "x", "job", Shard())
     partial.save("piece", {"images": np.ones(2)})
     assert list(partial.load("piece")) == ["images_"]
+
+
+def test_a_piece_with_numpy_2_0s_stray_array_is_still_used(tmp_path):
+    partial = Partial(tmp_path / "x", "job", Shard())
+    partial.save("piece", {"images": np.ones(2)})
+    with zipfile.ZipFile(partial.folder / "piece.npz", "a") as piece:
+        piece.writestr("allow_pickle.npy", piece.read("images.npy"))
+    assert list(partial.load("piece")) == ["images"]
