@@ -15,6 +15,7 @@ from ctrecon.io.dicom import deidentify, find_series
 from ctrecon.io.series_files import read_series, write_series
 from tests.dicom_builders import (
     base_hu,
+    convert,
     ct_slice,
     ct_slices,
     enhanced_ct,
@@ -143,6 +144,13 @@ def test_12_bit_jpeg_is_decoded_and_half_of_it_refused(tmp_path):
     half = bytes(stream[: len(stream) // 2]) + b"\xff\xd9"
     with pytest.raises(InputError, match="cannot be decoded"):
         hu_of(save([packed(half, uid.JPEGExtended12Bit)], tmp_path))
+
+
+@pytest.mark.parametrize("tags", [TWELVE_BITS, {"RescaleIntercept": 0}])
+def test_12_bit_jpeg_that_dcmtk_wrote(tmp_path, tags):
+    write_base(tmp_path, body_hu(2, 64), **tags)
+    convert(tmp_path, "dcmcjpeg", "+ee", "+q", "98")
+    assert_allclose(hu_of(tmp_path), body_hu(2, 64), atol=6)
 
 
 def jpeg_2000(**options):

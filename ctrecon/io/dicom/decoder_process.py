@@ -32,6 +32,7 @@ def decode_12_bit_jpeg(frame: bytes) -> np.ndarray:
 
     # libjpeg makes up the rest of a stream that ends early. A whole one never reads the filler.
     body, end, _ = frame.rpartition(b"\xff\xd9")
+    body = body.rstrip(b"\xff")  # these may pad any marker
     image, again = (jpeg8_decode(body + filler + end) for filler in (b"", b"\xaa" * 64))
     if not np.array_equal(image, again):
         raise ValueError("the stream ends early")
