@@ -11,7 +11,6 @@ from ctrecon.measurement import scatter, spectrum
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.linear import Map
-from ctrecon.resample import resize
 from ctrecon.scan import Scan
 from ctrecon.scanner import Faults
 from ctrecon.seeds import GAIN_STREAM, PHOTON_STREAM, entropy, slice_key
@@ -37,17 +36,17 @@ def simulate_scan(
     An ideal scan applies the solver's own operator to the image averaged to `grid`. Any other is
     projected from the source's own pixels onto detectors of finite width.
     """
-    source = grid if ideal else series.grid
-    project = radon(grid, geometry, backend="torch") if ideal else _wide_detectors(source, geometry)
+    source = series.reference(grid if ideal else None, max_hu=math.inf)
+    project = (
+        radon(grid, geometry, backend="torch") if ideal else _wide_detectors(source.grid, geometry)
+    )
     gains = np.random.default_rng(entropy((seed, GAIN_STREAM)))
     log_gains = gains.normal(0, faults.gain_error, geometry.detectors).astype(np.float32)
 
     def primary(index: int) -> np.ndarray:
-        if series.units == "hu":
-            hu = resize(series.images[index].clip(min=AIR_HU), source.shape)
-            attenuation = WATER_ATTENUATION_PER_MM * (1 - hu / AIR_HU)
-        else:
-            attenuation = resize(series.images[index], source.shape)
+        attenuation = source.images[index]
+        if source.units == "hu":
+            attenuation = WATER_ATTENUATION_PER_MM * (1 - attenuation / AIR_HU)
         if faults.kvp is None:
             return project(torch.from_numpy(attenuation)).numpy()
         water_mm, bone_mm = project(torch.from_numpy(spectrum.water_and_bone(attenuation))).numpy()
@@ -73,7 +72,7 @@ def simulate_scan(
         series.units,
         photons=photons,
         ideal=ideal,
-        source_pixel_size_mm=source.pixel_size_mm,
+        source_pixel_size_mm=source.grid.pixel_size_mm,
         faultless=faults == NO_FAULTS,
     )
 
