@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
+# tomobar declares cupy, which needs CUDA and which its CPU path does not use.
+TOMOBAR := --no-deps tomobar==2026.2.0.0
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/.installed
 	$(BIN)/ctrecon demo --out demo --overwrite
 
 test: .venv/.installed-dev
 	$(BIN)/pytest
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -23,6 +29,13 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	@# tomobar declares cupy, which needs CUDA and which its CPU path does not use.
-	$(BIN)/pip install --quiet --no-deps tomobar==2026.2.0.0
+	$(BIN)/pip install --quiet $(TOMOBAR)
+	touch $@
+
+# Each "name>=version" of [project] becomes "name==version", so a bound must name a real release.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed '1,/^\[project\]/d' $< | grep -oE '[A-Za-z0-9-]+>=[0-9.]+' | tr '>' = >$(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable '.[dev]'
+	$(OLDEST)/bin/pip install --quiet $(TOMOBAR)
 	touch $@

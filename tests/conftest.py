@@ -1,3 +1,4 @@
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,8 @@ SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("astra") and not find_spec("astra"):
+        pytest.skip("needs the ASTRA Toolbox")
     if item.get_closest_marker("cuda"):
         import torch
 
