@@ -1,32 +1,97 @@
 """Choosing a torch device and a precision."""
 
 import os
+import subprocess
 import time
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 
 import torch
+from torch.nn import functional
 
 from ctrecon.errors import InputError
+from ctrecon.notes import notes
+
+DEVICE_FILES = Path("/dev")
+# What torch raises for a missing build, driver, kernel or device.
+DEVICE_ERRORS = RuntimeError, AssertionError, ImportError, torch.cuda.DeferredCudaCallError
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """The named device; "auto" is this rank's GPU where there is one, and else the CPU."""
+    """The named device; "auto" is this rank's GPU where one works, and else the CPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name, problem = best_device()
+        if problem:
+            _warn_once(f"running on the CPU, since {problem}")
     try:
-        device = torch.device(name)
-        if device.type == "cuda" and torch.cuda.is_available():
-            if device.index is None:
-                local_rank = int(os.getenv("LOCAL_RANK", 0))
-                device = torch.device("cuda", local_rank % torch.cuda.device_count())
-            torch.cuda.set_device(device)
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
+        return _opened(name)
+    except DEVICE_ERRORS as error:
         raise InputError(
-            f"device {name!r} is not available; `ctrecon doctor` lists those that are"
+            f"device {name!r} is not available ({_reason(error)}); "
+            "`ctrecon doctor` lists those that are"
         ) from error
+
+
+def best_device() -> tuple[str, str]:
+    """The name that "auto" stands for, and why a GPU goes unused if one does."""
+    if torch.cuda.is_available() or _was_given_a_gpu():
+        name, cure = "cuda", "install a torch that suits it and its driver (see docs/cluster.md)"
+    elif torch.backends.mps.is_available() and os.getenv("WORLD_SIZE", "1") == "1":
+        name, cure = "mps", "upgrade torch and macOS"  # gloo cannot join ranks on MPS
+    else:
+        return "cpu", ""
+    try:
+        device = _opened(name)
+        if name == "mps":
+            _try_projector_kernels(device)
+    except DEVICE_ERRORS as error:
+        return "cpu", f"torch {torch.__version__} cannot use the GPU ({_reason(error)}); {cure}"
+    return name, ""
+
+
+def _opened(name: str) -> torch.device:
+    device = torch.device(name)
+    if device.type == "cuda" and torch.cuda.is_available():
+        if device.index is None:
+            local_rank = int(os.getenv("LOCAL_RANK", 0))
+            device = torch.device("cuda", local_rank % torch.cuda.device_count())
+        torch.cuda.set_device(device)
+    # A build with no kernels for this GPU can still allocate on it, so run one.
+    (torch.zeros(1, device=device) + 1).item()
     return device
+
+
+def _try_projector_kernels(device: torch.device) -> None:
+    """MPS gained the FFT and the gradient of grid_sample late."""
+    with torch.inference_mode(False), torch.enable_grad():
+        image = torch.ones(1, 1, 2, 2, device=device, requires_grad=True)
+        rays = functional.grid_sample(image, image.new_zeros(1, 2, 2, 2), align_corners=False)
+        torch.fft.irfft(torch.fft.rfft(rays)).sum().backward()
+
+
+def _was_given_a_gpu() -> bool:
+    """Whether there is a GPU that this process is meant to use, whatever torch sees."""
+    if os.getenv("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
+    if "SLURM_JOB_ID" in os.environ:  # the node's other GPUs belong to other jobs
+        return bool(os.getenv("SLURM_JOB_GPUS") or os.getenv("SLURM_STEP_GPUS"))
+    if any(DEVICE_FILES.glob("nvidia[0-9]*")):
+        return True
+    try:  # Windows and WSL have no such files
+        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return listing.stdout.startswith(b"GPU ")
+
+
+def _reason(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+@cache
+def _warn_once(message: str) -> None:
+    notes.warning("%s", message)
 
 
 @cache
@@ -34,7 +99,11 @@ def has_fast_bf16(device: torch.device) -> bool:
     """Whether the hardware has bf16 arithmetic. Emulating it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_available() and torch.cuda.is_bf16_supported(False)
-    features = torch.cpu.get_capabilities() if device.type == "cpu" else {}
+    if device.type != "cpu":
+        return False
+    if not hasattr(torch.cpu, "get_capabilities"):  # older torch has only private names for it
+        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    features = torch.cpu.get_capabilities()
     return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
 
 

@@ -27,4 +27,6 @@ def command() -> None:
             for name, plugins in found.decoders.items()
         ]
     )
+    if found.unused_gpu:
+        print(f"\nFault: {found.unused_gpu}")
     raise Exit(0 if found.healthy else 1)

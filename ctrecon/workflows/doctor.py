@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ctrecon.devices import best_device
 from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
 from ctrecon.io.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
@@ -36,12 +37,16 @@ class ProjectorCheck:
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """`unused_gpu` says why torch cannot use a GPU that the machine or the Slurm job has."""
+
     projectors: list[ProjectorCheck]
     decoders: dict[str, list[str]]
+    unused_gpu: str = ""
 
     @property
     def healthy(self) -> bool:
-        return all(self.decoders.values()) and not any(c.problem for c in self.projectors)
+        problems = self.unused_gpu, *(check.problem for check in self.projectors)
+        return all(self.decoders.values()) and not any(problems)
 
 
 def doctor() -> Diagnosis:
@@ -64,7 +69,7 @@ def doctor() -> Diagnosis:
                     checks.append(
                         ProjectorCheck(name, problem=str(error).partition("\n")[0] or "crash")
                     )
-    return Diagnosis(checks, dicom_decoders())
+    return Diagnosis(checks, dicom_decoders(), unused_gpu=best_device()[1])
 
 
 def check_projector(name: str, operator: Radon, device: str = "cpu") -> ProjectorCheck:
@@ -106,6 +111,7 @@ def _disc() -> np.ndarray:
 
 def _devices() -> Iterator[str]:
     yield "cpu"
-    yield from (f"cuda:{index}" for index in range(torch.cuda.device_count()))
+    if torch.cuda.is_available():  # the count includes GPUs whose driver torch cannot use
+        yield from (f"cuda:{index}" for index in range(torch.cuda.device_count()))
     if torch.backends.mps.is_available():
         yield "mps"

@@ -1,0 +1,115 @@
+"""A GPU never goes unused in silence, and a machine without one hears nothing of it."""
+
+import pytest
+import torch
+
+from ctrecon import InputError, devices
+from ctrecon.devices import choose_device, has_fast_bf16
+from ctrecon.workflows import doctor
+
+TOO_OLD = "The NVIDIA driver on your system is too old (found version 12020)."
+NO_KERNEL = "CUDA error: no kernel image is available for execution on the device"
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def bare_machine(monkeypatch, tmp_path):
+    """No GPU and no job, with `tmp_path` for /dev and PATH. Opening CUDA finds an old driver."""
+    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(devices, "DEVICE_FILES", tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "_lazy_init", failing(TOO_OLD))
+    devices._warn_once.cache_clear()
+
+
+def failing(message):
+    def fail(*_, **__):
+        raise RuntimeError(f"{message}\nMore advice")
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    ("file", "variables", "warned"),
+    [
+        ("nvidiactl", {}, False),
+        ("nvidia0", {}, True),
+        ("nvidia0", {"CUDA_VISIBLE_DEVICES": ""}, False),
+        ("nvidia0", {"CUDA_VISIBLE_DEVICES": "-1"}, False),
+        ("nvidia0", {"SLURM_JOB_ID": "7"}, False),
+        ("null", {"SLURM_JOB_ID": "7", "SLURM_JOB_GPUS": "0"}, True),
+        ("null", {"SLURM_JOB_ID": "7", "SLURM_STEP_GPUS": "2,3"}, True),
+    ],
+)
+def test_auto_warns_once_of_a_gpu_that_is_ours(
+    monkeypatch, tmp_path, caplog, file, variables, warned
+):
+    (tmp_path / file).touch()
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert choose_device() == choose_device() == CPU
+    assert [f"({TOO_OLD})" in message for message in caplog.messages] == [True] * warned
+
+
+@pytest.mark.parametrize(
+    ("listing", "warned"), [("GPU 0: Tesla V100", True), ("No devices found.", False)]
+)
+def test_nvidia_smi_is_asked_where_there_are_no_device_files(tmp_path, caplog, listing, warned):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho {listing}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    assert choose_device() == CPU
+    assert (TOO_OLD in caplog.text) == warned
+
+
+def put_gpu_tensors_on_the_cpu(monkeypatch):
+    for name in ("zeros", "ones"):
+        make = getattr(torch, name)
+        monkeypatch.setattr(torch, name, lambda *a, make=make, device, **k: make(*a, **k))
+
+
+def test_a_gpu_that_allocates_but_runs_no_kernel_is_not_chosen(monkeypatch):
+    put_gpu_tensors_on_the_cpu(monkeypatch)
+    for name, value in {"is_available": True, "device_count": 1, "set_device": None}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    assert devices.best_device() == ("cuda", "")
+    monkeypatch.setattr(torch.Tensor, "__add__", failing(NO_KERNEL))
+    name, problem = devices.best_device()
+    assert (name, NO_KERNEL in problem) == ("cpu", True)
+
+
+def test_auto_picks_mps_where_it_works(monkeypatch, caplog):
+    put_gpu_tensors_on_the_cpu(monkeypatch)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    with torch.inference_mode():
+        assert (choose_device().type, caplog.messages) == ("mps", [])
+    with monkeypatch.context() as patch:
+        patch.setenv("WORLD_SIZE", "2")
+        assert choose_device() == CPU
+    monkeypatch.setattr(torch.Tensor, "backward", failing("not implemented for the MPS device"))
+    assert choose_device() == CPU
+    assert "not implemented for the MPS device" in caplog.text
+    assert choose_device("mps").type == "mps"
+
+
+def test_asking_for_cuda_fails_with_torchs_reason():
+    with pytest.raises(InputError, match=r"'cuda' is not available \(The NVIDIA driver.*\); "):
+        choose_device("cuda")
+
+
+def test_doctor_fails_for_an_unused_gpu(monkeypatch, tmp_path, run):
+    monkeypatch.setattr(doctor, "check_projector", lambda name, *_: doctor.ProjectorCheck(name))
+    assert run("doctor")[0] == 0
+    (tmp_path / "nvidia0").touch()
+    code, report, _ = run("doctor")
+    assert (code, TOO_OLD in report) == (1, True)
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_bf16_is_found_without_get_capabilities(monkeypatch, fast):
+    monkeypatch.delattr(torch.cpu, "get_capabilities", raising=False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: fast)
+    assert has_fast_bf16.__wrapped__(CPU) == fast
