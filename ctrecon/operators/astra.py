@@ -1,4 +1,4 @@
-"""The Radon transform by the ASTRA Toolbox, on the CPU or on CUDA tensors with no copy."""
+"""The Radon transform by the ASTRA Toolbox, on CPU or CUDA tensors."""
 
 import math
 import os
@@ -26,6 +26,11 @@ def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -
     return None
 
 
+def has_sparse_rays(grid: ImageGrid, geometry: ScanGeometry) -> bool:
+    """Whether neighbouring rays are more than a pixel apart."""
+    return geometry.ray_spacing_mm > 1.001 * grid.pixel_size_mm
+
+
 class AstraRadon(Radon):
     """`kernels` names ASTRA's projector and back-projector; by default the device decides."""
 
@@ -45,18 +50,24 @@ class AstraRadon(Radon):
 
     def smear(self, filtered: Tensor) -> Tensor:
         # ASTRA's back-projector lacks a fan's distance weights and skips pixels between rays.
-        if self.geometry.fan or self.geometry.ray_spacing_mm > 1.001 * self.grid.pixel_size_mm:
+        if self.geometry.fan or has_sparse_rays(self.grid, self.geometry):
             return super().smear(filtered)
         return self._spread(filtered)
 
     def _run(self, direct: Callable, side: int, batch: Tensor, shape: tuple[int, int]) -> Tensor:
         projector = self._projector(side, batch.device)
         source = batch.detach().float().contiguous()
-        result = source.new_zeros(len(batch), *shape)
+        # ASTRA drops its CUDA calls' status: a failure only leaves the output as it was.
+        result = source.new_full((len(batch), *shape), math.nan)
         _synchronize(batch.device)
         for item, out in zip(source, result, strict=True):
             direct(projector, item, out=out)
         _synchronize(batch.device)
+        if result.isnan().flatten(1).all(dim=1).any() and source.isfinite().all():
+            raise InputError(
+                f"ASTRA wrote no result on {batch.device}, as when its memory runs out; "
+                "lower --size or --views, or use --backend torch"
+            )
         return result.to(batch.dtype) * self.grid.pixel_size_mm
 
     def _projector(self, side: int, device: torch.device) -> int:

@@ -2,8 +2,8 @@ import gc
 import pickle
 import tracemalloc
 from dataclasses import replace
+from itertools import count
 
-import astra
 import numpy as np
 import pytest
 import torch
@@ -13,11 +13,19 @@ from skimage.transform import radon as skimage_radon
 
 from ctrecon import FanBeam, ImageGrid, InputError, ScanGeometry, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.operators.astra import AstraRadon
+from ctrecon.operators.backends import has_astra
 from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon
 from tests.phantoms import ELLIPSES, disc, draw, relative_error, sinogram
 
-PROJECTORS = [SparseRadon, SampledRadon, AstraRadon]
+if has_astra():
+    import astra
+
+    from ctrecon.operators.astra import AstraRadon
+else:
+    AstraRadon = None
+
+ASTRA = pytest.param(AstraRadon, marks=pytest.mark.astra)
+PROJECTORS = [SparseRadon, SampledRadon, ASTRA]
 GRID = ImageGrid(80, 96, 1, 1)
 FLAT, CURVED = FanBeam(150, 100), FanBeam(150, 100, curved=True)
 ANGLES = (0.0, 0.3, np.pi / 4, np.pi / 2, 2.0, 3.5, 5.9)
@@ -52,6 +60,7 @@ def test_pixels_need_not_be_square(projector):
     assert relative_error(found, sinogram(ELLIPSES, SCAN)) < 0.02
 
 
+@pytest.mark.astra
 @pytest.mark.parametrize("projector", PROJECTORS)
 @pytest.mark.parametrize(
     ("kernel", "fan", "tolerance"), [("linear", None, 1e-4), ("strip_fanflat", FLAT, 0.01)]
@@ -76,7 +85,7 @@ def test_scikit_image_gives_the_same_sinogram():
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
-    projector=st.sampled_from(PROJECTORS),
+    projector=st.sampled_from([SparseRadon, SampledRadon, AstraRadon or SparseRadon]),
     shape=st.tuples(st.integers(1, 24), st.integers(1, 24)),
     lengths=st.tuples(*[st.floats(0.3, 3)] * 3),
     angles=st.lists(st.floats(-6, 6), min_size=1, max_size=5),
@@ -160,7 +169,7 @@ def test_a_source_inside_the_image_is_refused():
         radon(GRID, replace(SCAN, fan=FanBeam(40, 400)))
 
 
-@pytest.mark.parametrize("projector", [SparseRadon, AstraRadon])
+@pytest.mark.parametrize("projector", [SparseRadon, ASTRA])
 def test_repeated_use_keeps_memory_flat(projector):
     grid, x = ImageGrid(16, 16, 1, 1), random(16, 16)
     geometry = covering_geometry(grid, ANGLES)
@@ -196,6 +205,7 @@ def test_a_used_operator_works_in_loader_workers(projector):
         assert torch.allclose(found, wanted, atol=1e-4)
 
 
+@pytest.mark.astra
 def test_auto_stores_the_matrix_only_while_it_is_small():
     grid = ImageGrid(512, 512, 1, 1)
     sparse, dense = (covering_geometry(grid, even_angles_rad(views)) for views in (60, 720))
@@ -204,6 +214,41 @@ def test_auto_stores_the_matrix_only_while_it_is_small():
     assert type(radon(grid, dense)) is AstraRadon
     assert type(radon(grid, dense, backend="torch")) is SampledRadon
     assert type(radon(grid, replace(dense, fan=FanBeam(600, 400, curved=True)))) is SampledRadon
+
+
+@pytest.mark.astra
+@pytest.mark.parametrize(
+    ("device", "spacing", "accurate"),
+    [("cuda", 0.5, True), ("cuda", 1, True), ("cuda", 3, False), ("cpu", 3, True)],
+)
+def test_auto_avoids_astra_on_cuda_where_rays_are_far_apart(
+    monkeypatch, caplog, device, spacing, accurate
+):
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    scan = ImageGrid(512, 512, 1, 1), ScanGeometry(even_angles_rad(720), 300, spacing)
+    assert type(radon(*scan, device=device)) is (AstraRadon if accurate else SampledRadon)
+    assert not caplog.messages
+    assert type(radon(*scan, device=device, backend="astra")) is AstraRadon
+    assert ("less accurate" in caplog.text) != accurate
+
+
+@pytest.mark.astra
+@pytest.mark.parametrize("call", ["direct_FP", "direct_BP"])
+def test_a_call_that_astra_drops_in_silence_is_an_error(monkeypatch, call):
+    operator, direct, calls = AstraRadon(GRID, SCAN), getattr(astra.projector, call), count()
+
+    def fail_the_second(*arguments, out):
+        if next(calls) != 1:
+            direct(*arguments, out=out)
+
+    monkeypatch.setattr(astra.projector, call, fail_the_second)
+    with pytest.raises(InputError, match="ASTRA wrote no result"):
+        operator.T(operator(random(3, *GRID.shape)))
+
+
+@pytest.mark.astra
+def test_astra_is_not_blamed_for_the_nan_that_it_is_given():
+    assert AstraRadon(GRID, SCAN).T(torch.full(SCAN.shape, torch.nan)).isnan().all()
 
 
 @pytest.mark.cuda
