@@ -15,5 +15,6 @@
 #SBATCH --open-mode=append
 
 source training/slurm.sh || exit
-on_each_node ctrecon "$@" --shard "$SLURM_ARRAY_TASK_ID/${SHARDS:-$SLURM_ARRAY_TASK_COUNT}"
+on_each_node ctrecon "$1" $DEVICE "${@:2}" \
+    --shard "$SLURM_ARRAY_TASK_ID/${SHARDS:-$SLURM_ARRAY_TASK_COUNT}"
 finish $?

@@ -14,6 +14,7 @@
 
 source training/slurm.sh || exit
 # The ranks meet on the node that runs this script. Jobs that share it need different ports.
-endpoint=${MASTER_ADDR:-$(hostname)}:${MASTER_PORT:-$((20000 + SLURM_JOB_ID % 10000))}
-train --nnodes="$SLURM_JOB_NUM_NODES" --rdzv-backend=c10d --rdzv-endpoint="$endpoint" \
-    --rdzv-id="$SLURM_JOB_ID" -- "$@"
+# The c10d backend would pick a first node of its own, and send the ranks to its full name.
+train --nnodes="$SLURM_JOB_NUM_NODES" --rdzv-backend=static \
+    --master-addr="${MASTER_ADDR:-$(hostname)}" \
+    --master-port="${MASTER_PORT:-$((20000 + SLURM_JOB_ID % 10000))}" -- "$@"

@@ -13,4 +13,5 @@
 #SBATCH --open-mode=append
 
 source training/slurm.sh || exit
-train --standalone -- "$@"
+# Without --local-addr the ranks meet at the node's full name, which may not resolve.
+train --standalone --local-addr=127.0.0.1 -- "$@"

@@ -2,6 +2,9 @@
 
 STOPPED=75 # what `ctrecon train` exits with when it has saved on a signal
 
+# A job that holds GPUs must fail rather than leave them idle. A later --device overrides this.
+DEVICE=${SLURM_JOB_GPUS:+--device=cuda}
+
 # Slurm's SIGTERM must not end this shell, and the job with it, while the ranks are saving.
 trap : TERM
 
@@ -34,10 +37,8 @@ train() {
     while [[ $1 != -- ]]; do options+=("$1") && shift; done
     shift
     statuses=$(mktemp -d "$PWD/.job-$SLURM_JOB_ID-XXXX") || exit
-    # By default torchrun dies of SIGUSR1, and kills ranks that take over 30 s to save.
-    on_each_node torchrun "${options[@]}" --nproc-per-node="${RANKS_PER_NODE:-gpu}" \
-        --signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 --shutdown-timeout=240 \
-        --no-python bash training/rank.sh "$statuses" train "$@"
+    on_each_node python training/node.py "${options[@]}" --nproc-per-node="${RANKS_PER_NODE:-gpu}" \
+        --no-python bash training/rank.sh "$statuses" train $DEVICE "$@"
     launcher=$?
     set -- $(find "$statuses" -type f -exec cat {} +)
     rm -r "$statuses"
