@@ -80,7 +80,7 @@ def _import_tomobar() -> ModuleType:
         ) from None
     if not hasattr(regularisers, "FGP_TV"):
         raise InputError(
-            "ToMoBAR needs the CCPi regulariser; run `conda install -c ccpi ccpi-regulariser=24`, "
+            "ToMoBAR needs the CCPi regulariser; build it as docs/cluster.md says, "
             "or use engine=torch"
         )
     return methodsIR

@@ -1,4 +1,4 @@
-"""The adapter, against the real ToMoBAR. CCPi is conda-only, so scikit-image's TV stands in."""
+"""The adapter, against the real ToMoBAR. CCPi has no wheel, so scikit-image's TV stands in."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from ctrecon import ImageGrid, InputError, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from tests.phantoms import ELLIPSES, draw, relative_error
 
+pytestmark = pytest.mark.astra
 regularisers = pytest.importorskip("tomobar.regularisers")
 
 GRID = ImageGrid(40, 40, 2, 2)
@@ -35,7 +36,7 @@ def test_tomobars_fista_agrees_with_ours(monkeypatch):
 
 def test_without_ccpi_it_says_how_to_get_it(monkeypatch):
     monkeypatch.delattr(regularisers, "FGP_TV", raising=False)
-    with pytest.raises(InputError, match="conda install -c ccpi"):
+    with pytest.raises(InputError, match="CCPi regulariser; build it"):
         solve("tomobar")
 
 
