@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import distributed
@@ -21,6 +21,8 @@ class Cluster:
     rank: int = 0
     size: int = 1
     signalled: bool = False
+    # Kept until the group is gone: torch 2.6 deadlocks if gloo's thread frees one as it is joined.
+    _sums: dict[int, torch.Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def leads(self) -> bool:
@@ -36,7 +38,8 @@ class Cluster:
         """Each value summed over the ranks, all of which must call this together."""
         if self.size == 1:
             return list(values)
-        sums = torch.tensor(values, dtype=torch.float64, device=self.device)
+        ours = torch.tensor(values, dtype=torch.float64, device=self.device)
+        sums = self._sums.setdefault(len(values), ours).copy_(ours)
         distributed.all_reduce(sums)
         return sums.tolist()
 

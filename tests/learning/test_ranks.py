@@ -3,13 +3,16 @@
 import multiprocessing
 import os
 import signal
+import weakref
 
 import numpy as np
 import pytest
+import torch
 
 from ctrecon import InputError, load_prior
 from ctrecon.io.weights import checksum
 from ctrecon.learning import validation
+from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner
 from ctrecon.priors.layers import Block
 from tests.learning.runs import (
@@ -54,6 +57,16 @@ def test_two_ranks_are_one_rank_with_twice_the_batch(runs, network, micro_batch)
     runs.train("one", settings)
     assert_same_state(runs.state(), runs.state("one"), ROUNDING)
     assert runs.train("run", settings | {"images": 16}).images == 16
+
+
+def test_gloo_never_holds_the_last_reference_to_a_sum(monkeypatch):
+    given = []
+    monkeypatch.setattr(
+        torch.distributed, "all_reduce", lambda sums: given.append(weakref.ref(sums.mul_(2)))
+    )
+    cluster = Cluster(torch.device("cpu"), size=2)
+    assert [cluster.total(1), cluster.total(2, 3), cluster.total(4)] == [[2], [4, 6], [8]]
+    assert all(reference() is not None for reference in given)
 
 
 def train_until_signalled(rank, runs, number, during):
