@@ -67,7 +67,7 @@ def _try_projector_kernels(device: torch.device) -> None:
     with torch.inference_mode(False), torch.enable_grad():
         image = torch.ones(1, 1, 2, 2, device=device, requires_grad=True)
         rays = functional.grid_sample(image, image.new_zeros(1, 2, 2, 2), align_corners=False)
-        torch.fft.irfft(torch.fft.rfft(rays)).sum().backward()
+        torch.fft.irfft(torch.fft.rfft(rays)).square().sum().backward()
 
 
 def _was_given_a_gpu() -> bool:
