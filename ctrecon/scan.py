@@ -58,6 +58,9 @@ class Scan:
         """The attenuation per millimetre that the solvers' 1 stands for."""
         return self.water_attenuation_per_mm * HU_PER_UNIT / -AIR_HU
 
+    def correcting(self, **changes: object) -> "Scan":
+        return replace(self, corrections=self.corrections.model_copy(update=changes))
+
     def select(self, indices: Sequence[int]) -> "Scan":
         planes = tuple(self.planes[index] for index in indices)
         return replace(self, sinograms=self.sinograms.select(indices), planes=planes)

@@ -20,7 +20,7 @@ Names = Annotated[
 ]
 Seed = Annotated[int, Option(help="Seeds all that is random.")]
 Preset = Annotated[str, Option(help="fast, default or best.")]
-Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1 and so on.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1, mps and so on.")]
 Backend = Annotated[str, Option(help="The projector: auto, torch or astra.")]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")

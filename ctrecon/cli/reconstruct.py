@@ -15,7 +15,7 @@ def command(
     source: Annotated[
         Path, Argument(metavar="INPUT", help="A scan, a bare sinogram, or images to scan first.")
     ],
-    out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz or .h5 file.")],
+    out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file.")],
     method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",
     preset: o.Preset = "default",
     assignments: o.Assignments = None,

@@ -9,7 +9,9 @@ from ctrecon.cli.display import progress_of
 
 
 def command(
-    source: Annotated[Path, Argument(metavar="SERIES", help="DICOM, NIfTI or a .npy volume.")],
+    source: Annotated[
+        Path, Argument(metavar="SERIES", help="DICOM, NIfTI, NRRD, MetaImage or .npy.")
+    ],
     out: Annotated[Path, Option(help="The scan file, ending in .h5.")],
     series: o.SeriesNumber = None,
     slices: o.Slices = None,

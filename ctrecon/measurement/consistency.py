@@ -54,11 +54,7 @@ class Probe:
         radius_mm = 1.1 * float(np.abs(geometry.distances_mm()[met]).max(initial=1e-6))
         if is_cut := bool(met[[0, -1]].any()):
             radius_mm = truncation.likely_radius_mm(lines, geometry, water_per_mm)
-        if geometry.fan:
-            radius_mm = min(
-                radius_mm, coarse.LARGEST_RADIUS_SHARE * geometry.fan.source_distance_mm
-            )
-        return Probe(lines, noise, geometry, radius_mm, is_cut)
+        return Probe(lines, noise, geometry, coarse.clear_of_source(radius_mm, geometry), is_cut)
 
 
 class Lattice:

@@ -52,8 +52,11 @@ def arc_deg(geometry: ScanGeometry) -> float:
     return math.degrees(np.ptp(geometry.angles_rad)) * geometry.views / max(geometry.views - 1, 1)
 
 
-def explain(probe: Probe, given_arc_deg: float) -> Explanation | None:
-    """The simplest explanation, with no changes if none helps; None if the views agree."""
+def explain(probe: Probe, given_arc_deg: float, *, forgiving: bool = False) -> Explanation | None:
+    """The simplest explanation, with no changes if none helps; None if the views agree.
+
+    `forgiving` passes over a small misfit even if it can be explained.
+    """
     given = Lattice(probe)
     if probe.geometry.views < FEWEST_VIEWS or not (given.can_tell and given_arc_deg):
         return None
@@ -67,7 +70,7 @@ def explain(probe: Probe, given_arc_deg: float) -> Explanation | None:
     ]
     best = min(tried, key=lambda each: max(each.misfit, given.floor) * LEAST_GAIN**each.changes)
     is_harmless = unchanged.misfit < max(HARMLESS_MISFIT, CONTRADICTORY * given.floor)
-    return None if is_harmless and not best.changes else best
+    return None if is_harmless and (forgiving or not best.changes) else best
 
 
 def _likely_angles(probe: Probe, given_arc_deg: float) -> Iterator[Explanation]:

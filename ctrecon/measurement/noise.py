@@ -26,6 +26,13 @@ def photon_variance(lines: np.ndarray, photons: float | None) -> np.ndarray:
     return floor + per_count * _attenuation_factor(smoothed)
 
 
+def photons_at_thick_rays(lines: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
+    """The usual count before and behind the thicker half of the object, as the noise implies."""
+    thick = lines >= min(np.quantile(lines, 0.995) / 2, lines.max())
+    behind = 1 / np.maximum(variance[thick], 1e-30)
+    return float(np.median(behind * _attenuation_factor(lines[thick]))), float(np.median(behind))
+
+
 def model_variance(y: np.ndarray, pixel_mm: float) -> np.ndarray:
     """What a pixel grid cannot represent of data in solver units."""
     curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")

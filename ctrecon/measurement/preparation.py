@@ -19,8 +19,6 @@ from ctrecon.scan import Scan
 DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
 # As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
 GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.1
-# The median ray through the patient is judged, and thinner ones are left out of it.
-THICK_SHARE = 0.5
 SLOPE_STEP = 1e-3
 
 
@@ -111,15 +109,10 @@ def _mended(scan: Scan, sinograms: np.ndarray, seeks_bad_channels: bool) -> Rays
         lines = np.array([noise.fill_dead_rays(row) for row in lines])
         ripple = np.array([channels.gain_ripple(row) for row in lines])
         lines = lines - ripple[:, None]
-        found |= {
-            "bad_channels": (errors != 0) | dead.all(axis=1),
-            "gain_ripple": ripple.std(axis=1),
-        }
+        found["bad_channels"] = (errors != 0) | dead.all(axis=1)
+        found["gain_ripple"] = ripple.std(axis=1)
     variance = np.array([noise.photon_variance(row, scan.photons) for row in lines])
-    thick = lines >= THICK_SHARE * np.quantile(lines, 0.995, axis=(1, 2), keepdims=True)
-    found["thick_variance"] = [
-        np.median(row[own]) if own.any() else 0 for row, own in zip(variance, thick, strict=True)
-    ]
+    found["photons"] = list(map(noise.photons_at_thick_rays, lines, variance))
     doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
     return Rays(lines, variance + dead * doubt**2, geometry, scan.grid).noting(**found)
 

@@ -14,11 +14,9 @@ from ctrecon.operators.linear import norm
 from ctrecon.operators.total_variation import shrink
 
 OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
-OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 7e-4, 0.97
+OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 9e-4, 0.97
 # Times water: fat and muscle, with a few ribs.
 OUTER_DENSITY = 1.03
-# The measured edge fades into the outline's projection over this many of the outline's pixels.
-BLEND_PIXELS = 1.0
 # Sizes grow in steps, so that the slabs of a scan share a few projectors.
 SIZE_STEP = 8
 LARGEST_WIDENED_SIDE = 1536
@@ -46,17 +44,14 @@ def extended(
     radius_mm = likely_radius_mm(lines, geometry, water_per_mm)
     grid = coarse.square_grid(radius_mm, OUTLINE_PIXELS, geometry)
     outline = _outline(lines / water_per_mm, geometry, grid)
-    ends = np.abs(geometry.distances_mm()[[0, -1]])
-    before, after = (
-        _steps_of(grid.extent_mm[0] / 2 - end, geometry.ray_spacing_mm) for end in ends
-    )
+    lacking_mm = grid.extent_mm[0] / 2 - np.abs(geometry.distances_mm()[[0, -1]])
+    before, after = (_steps_of(length, geometry.ray_spacing_mm) for length in lacking_mm)
     wide, measured = widened(geometry, before, after), slice(before, before + geometry.detectors)
     guessed = water_per_mm * SampledRadon(grid, wide)(outline).numpy().astype(float)
+    # The measured edge fades into the outline's projection over one of the outline's pixels.
     index = np.arange(wide.detectors)
     nearest = index.clip(measured.start, measured.stop - 1)
-    fade = np.exp(
-        -np.abs(index - nearest) * wide.ray_spacing_mm / BLEND_PIXELS / grid.pixel_size_mm
-    )
+    fade = np.exp(-np.abs(index - nearest) * wide.ray_spacing_mm / grid.pixel_size_mm)
     guessed += (lines[..., nearest - before] - guessed[..., nearest]) * fade
     return guessed, wide, measured
 

@@ -63,10 +63,7 @@ class SlabSolver:
 
     def __post_init__(self) -> None:
         if self.solver.supervised:  # its weights are for one detector and no other
-            kept = {"binning": 1, "truncation_correction": False}
-            self.scan = replace(
-                self.scan, corrections=self.scan.corrections.model_copy(update=kept)
-            )
+            self.scan = self.scan.correcting(binning=1, truncation_correction=False)
         if covered_arc_rad(self.scan.geometry) < LIMITED_ARC_RAD:
             self.solver = self.solver.for_limited_arc()
         # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,

@@ -15,8 +15,10 @@ from ctrecon.solvers.slabs import LIMITED_ARC_RAD, SlabSolver
 PIXEL_SIZE_MARGIN = 1.3
 LARGEST_RESIDUAL_OVER_NOISE = 2.5
 LARGEST_EXACT_RESIDUAL = 3e-3
-# Photons behind the thick part of the patient, on a ray as wide as this.
-FEWEST_PHOTONS, USUAL_RAY_MM = 100, 1.4
+# Rays are starved if fewer photons than either pair meet and leave the patient's thick part.
+STARVED_PHOTONS = (3e4, 1500), (math.inf, 15)
+# Narrower rays are judged as if they were joined to this width.
+USUAL_RAY_MM = 1.4
 MOST_NAMED_CHANNELS = 20
 
 
@@ -80,9 +82,7 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: SlabSolver) -> N
     if (factor := binning(job.scan)) > 1:
         notes.info("Each %d detectors were joined into one", factor)
     if metal := _count(figures, "has_metal"):
-        handled = (
-            "count for less" if job.solver.uses_prior else "will draw streaks with this method"
-        )
+        handled = "count for less" if job.solver.uses_prior else "draw streaks with this method"
         notes.info("%d slice(s) hold metal, and the rays through it %s", metal, handled)
 
 
@@ -102,15 +102,15 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
             "The object reaches beyond the image's %.4g mm; raise --size or --pixel-size",
             min(scan.grid.extent_mm),
         )
+    photons = figures["photons"] * max(1, USUAL_RAY_MM / scan.geometry.ray_spacing_mm)
+    starved = (photons[:, None] < STARVED_PHOTONS).all(axis=2).any(axis=1)
     # The scale of other objects' data, and so their noise, is anybody's choice.
-    variance = figures["thick_variance"] * (scan.units == "hu")
-    starved = variance * min(1, scan.geometry.ray_spacing_mm / USUAL_RAY_MM) > 1 / FEWEST_PHOTONS
-    if starved.any():
+    if starved.any() and scan.units == "hu":
         notes.warning(
             "Rays are starved in %d slice(s), with about %.0f photons behind the patient: organs "
             "may merge and lesions vanish, however clean the image looks",
             starved.sum(),
-            1 / np.median(variance[starved]),
+            np.median(figures["photons"][starved, 1]),
         )
 
 

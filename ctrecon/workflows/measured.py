@@ -13,7 +13,6 @@ from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.measurement.preparation import corrected
 from ctrecon.notes import notes
 from ctrecon.scan import Scan
-from ctrecon.scanner import Corrections
 from ctrecon.series import Stack, axial_planes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 from ctrecon.workflows.misfit_report import densest, probes_of
@@ -53,8 +52,7 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
         photons=np.inf if options.ideal and not options.photons else options.photons,
         ideal=options.ideal,
         water_attenuation_per_mm=water or WATER_ATTENUATION_PER_MM,
-        corrections=options.corrections(Corrections()),
-    )
+    ).correcting(**options.corrections())
     if offset == "auto":
         scan = _with_found_axis(scan, probe)
     return _from_skimage(scan) if options.centering == "skimage" else scan
@@ -78,8 +76,7 @@ def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
 
 def _with_found_axis(scan: Scan, sinogram: np.ndarray) -> Scan:
     # The corrections that need the geometry, or change the detector, come later.
-    plain = scan.corrections.model_copy(update={"scatter_correction": False, "binning": 1})
-    rays = corrected(replace(scan, corrections=plain), sinogram[None])
+    rays = corrected(scan.correcting(scatter_correction=False, binning=1), sinogram[None])
     offset = calibration.find_center_offset_mm(rays, scan.water_attenuation_per_mm)
     spacing = scan.geometry.detector_spacing_mm
     notes.info("Centre offset: %.4g mm, or %.2f detectors", offset, offset / spacing)

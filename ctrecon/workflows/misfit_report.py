@@ -57,7 +57,10 @@ def warn_of_misfit(scan: Scan) -> None:
         notes.warning("This looks like a stack of projections; if so, swap its first two axes")
         return
     rays = probed_rays(scan, densest(probes))
-    found = explain(rays.probe(0, scan.water_attenuation_per_mm), arc_deg(scan.geometry))
+    water = scan.water_attenuation_per_mm
+    # Metal hardens the beam whatever was corrected for, and hardening passes for scatter.
+    has_metal = bool(coarse.metal_lines(rays.lines[0], rays.geometry, water).any())
+    found = explain(rays.probe(0, water), arc_deg(scan.geometry), forgiving=has_metal)
     if found:
         causes = "; and ".join(_causes(found, scan)) or (
             "no one likely cause explains that. Check the angles, distances and detector spacing, "
@@ -93,6 +96,8 @@ def _causes(found: Explanation, scan: Scan) -> list[str]:
         causes.append(
             f"they seem to hold scatter, about {100 * found.scatter_share:.2g} % of the signal "
             "behind the object, so add --scatter-correction"
+            + " or, as hardening looks alike, --water-correction"
+            * (found.scatter_share < 0.01)
         )
     if found.hardening:
         causes.append("they seem to show beam hardening, so give --water-correction with the kVp")
@@ -106,12 +111,10 @@ def _warn_of_scale(scan: Scan, rays: Rays) -> None:
     if not level or USUAL_TISSUE[0] <= level <= USUAL_TISSUE[1]:
         return
     pixel_mm = scan.geometry.ray_spacing_mm
-    cure = (
-        f"for a patient, check --pixel-size and --detector-spacing, or try --scale {1 / level:.3g}"
-    )
+    cure = f"check --pixel-size and --detector-spacing, or give --scale {1 / level:.3g}"
     if abs(math.log(level * pixel_mm)) < PIXEL_FACTOR_WITHIN:
         cure = (
-            f"the sums seem to be per pixel and not per millimetre, so give --scale {pixel_mm:.4g}, "
+            f"the sums seem to be per pixel, not per millimetre, so give --scale {pixel_mm:.4g}, "
             "and for scikit-image's also --centering skimage"
         )
     notes.warning(

@@ -90,11 +90,10 @@ class ScanOptions(Faults, Corrections):
         values = self.model_dump(include=set(Faults.model_fields))
         return Faults(**values | ({} if self.kvp else {"filtration_mm": Faults().filtration_mm}))
 
-    def corrections(self, earlier: Corrections) -> Corrections:
+    def corrections(self) -> dict[str, Any]:
         if self.kvp is None and len(self.water_correction) != 1:
             self.refuse(["filtration_mm"], "without a kVp")
-        given = self.given & Corrections.model_fields.keys()
-        return earlier.model_copy(update=self.model_dump(include=given))
+        return self.model_dump(include=self.given & Corrections.model_fields.keys())
 
     def turned(self, angles_rad: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(-angle for angle in angles_rad) if self.clockwise else angles_rad

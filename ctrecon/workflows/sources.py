@@ -12,7 +12,7 @@ from ctrecon.io.scan_file import read_scan
 from ctrecon.io.series_files import is_npy, read_series
 from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.measurement.simulation import simulate_scan
-from ctrecon.notes import notes
+from ctrecon.plausibility import warn_of_unusual_images
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.units import AIR_HU
@@ -82,8 +82,7 @@ def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -
     photons = options.photons or math.inf
     if MAX_PHOTONS < photons < math.inf:
         raise InputError(f"--photons can be at most {MAX_PHOTONS:g}; leave it out for no noise")
-    if (lowest := series.images[len(series) // 2].min()) > AIR_HU / 2:
-        notes.warning("The images hold no air, and go down to %.4g; are they in HU?", lowest)
+    warn_of_unusual_images(series)
 
     grid = series.grid.resized(options.size) if options.size else series.grid
     geometry = covering_geometry(grid, options.turned(angles), options.fan(may_assume=True))
@@ -100,7 +99,7 @@ def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -
     scan = simulate_scan(
         series, grid, geometry, ideal=options.ideal, photons=photons, faults=faults, seed=seed
     )
-    return replace(scan, corrections=options.corrections(scan.corrections))
+    return scan.correcting(**options.corrections())
 
 
 def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
@@ -132,4 +131,4 @@ def _adjusted(scan: Scan, options: ScanOptions) -> Scan:
     grid = scan.grid.resized(options.size) if options.size else scan.grid
     ideal = scan.ideal and grid == scan.grid
     scan = replace(scan, grid=grid, ideal=ideal, photons=options.photons or scan.photons)
-    return replace(scan, corrections=options.corrections(scan.corrections))
+    return scan.correcting(**options.corrections())

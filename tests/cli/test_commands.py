@@ -111,6 +111,7 @@ def test_evaluate_warns_of_a_deviation_map(tmp_path, run):
         assert (code, "deviation map" in notes) == (0, warned)
 
 
+@pytest.mark.astra
 def test_doctor_passes_here(run):
     code, table, _ = run("doctor")
     assert (code, "astra on cpu" in table, "JPEG-LS" in table) == (0, True, True)

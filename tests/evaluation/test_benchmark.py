@@ -86,7 +86,8 @@ def test_text_stays_text_and_no_header_or_path_is_in_the_report(benchmark, tree)
     markdown = report.with_name("summary.md").read_text(encoding="utf-8").splitlines()
     assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown[4:7]} == {6}
     for path in filter(lambda path: path.is_file(), report.parent.iterdir()):
-        text = path.read_text(encoding="utf-8")
+        # A picture's base64 can spell anything.
+        text = re.sub(r"base64,[\w+/]+", "", path.read_text(encoding="utf-8"))
         assert not any(s in text for s in [str(tree), "{header", "MRN", *dicom.IDENTITY.values()])
 
 

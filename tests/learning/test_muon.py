@@ -4,6 +4,7 @@ import torch
 from ctrecon.learning import muon
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs a torch that has Muon")
 @pytest.mark.parametrize("bf16", [False, True])
 @pytest.mark.parametrize("shape", [(16, 72), (48, 12)])
 def test_it_takes_the_steps_of_pytorchs_muon(shape, bf16, monkeypatch):

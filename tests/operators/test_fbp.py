@@ -20,7 +20,7 @@ def fbp(grid, geometry, data, backend="torch", filter="ramp"):
     return operator.fbp(torch.from_numpy(data)[None], filter)[0].numpy()
 
 
-@pytest.mark.parametrize("backend", ["torch", "astra"])
+@pytest.mark.parametrize("backend", ["torch", pytest.param("astra", marks=pytest.mark.astra)])
 @pytest.mark.parametrize("pixel", [1, 2])
 def test_a_water_disc_comes_out_within_2_hu(pixel, backend):
     size = 128 // pixel
@@ -63,6 +63,7 @@ def test_each_filter_matches_scikit_image(filter):
     assert relative_error(fbp(grid, geometry, data, filter=filter)[inside], wanted[inside]) < 0.005
 
 
+@pytest.mark.astra
 def test_the_backends_agree():
     geometry = covering_geometry(GRID, even_angles_rad(180))
     images = [

@@ -1,5 +1,5 @@
-import astra
 import numpy as np
+import pytest
 import torch
 from skimage.restoration import denoise_tv_chambolle
 
@@ -12,6 +12,7 @@ GRID = ImageGrid(40, 40, 2, 2)
 
 
 def test_art_equals_astras_sirt():
+    astra = pytest.importorskip("astra")
     geometry = covering_geometry(GRID, even_angles_rad(9))
     operator = radon(GRID, geometry)
     y = operator(torch.from_numpy(draw(ELLIPSES, GRID))[None])

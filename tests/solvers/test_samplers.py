@@ -5,7 +5,6 @@ import torch
 import ctrecon
 from ctrecon import Denoiser, ImageGrid, Operator, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.operators.astra import AstraRadon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
@@ -219,7 +218,10 @@ def test_a_users_own_operator_works_with_the_bundled_prior():
 
 @pytest.mark.parametrize("method", ["mcg", "mcg-pc", "score-ct", "dds", "art", "fista-tv"])
 @pytest.mark.parametrize("variance", [None, 0.01])
+@pytest.mark.astra
 def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
+    from ctrecon.operators.astra import AstraRadon
+
     grid = ImageGrid(40, 40, 2, 2)
     geometry = covering_geometry(grid, even_angles_rad(12))
     truth = torch.from_numpy(draw(ELLIPSES, grid))[None] / 2
@@ -264,7 +266,7 @@ class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("backend", ["torch", "astra"])
+@pytest.mark.parametrize("backend", ["torch", pytest.param("astra", marks=pytest.mark.astra)])
 @pytest.mark.parametrize(("method", "variance"), METHODS_AND_VARIANCES)
 def test_every_solver_runs_on_cuda(method, variance, backend):
     operator = radon(GRID, OPERATOR.geometry, backend=backend, device="cuda")

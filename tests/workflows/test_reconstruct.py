@@ -168,6 +168,7 @@ def test_mcg_beats_tv_on_a_real_held_out_slice(shared_data):
     assert mcg > tv + 3
 
 
+@pytest.mark.astra
 def test_ideal_fan_data_are_not_forced_on_another_kernel(body):
     options = {"views": 16, "geometry": "fan", "ideal": True, "slices": "0", "preset": "fast"}
     own, astra = (

@@ -2,7 +2,6 @@
 
 import logging
 
-import astra
 import h5py
 import numpy as np
 import pytest
@@ -73,6 +72,7 @@ def test_each_format_gives_the_phantom(tmp_path, name):
 
 @pytest.mark.parametrize("fan", [False, True])
 def test_astras_strip_sinograms_reconstruct_unflipped(tmp_path, fan):
+    astra = pytest.importorskip("astra")
     fine, angles = draw(ELLIPSES, ImageGrid(96, 96, 1, 1)), even_angles_rad(24, 360 if fan else 180)
     kernel, kind, distances = (
         ("strip_fanflat", "fanflat", (200, 100)) if fan else ("strip", "parallel", ())
