@@ -14,7 +14,7 @@ train() {
     after+=:${job%%;*}
 }
 
-train training/ncsnpp-paper.toml --out "$out/prior"
+train training/ncsnpp-paper.toml --out "$out/prior" --set batch=4 --set optimizer.warmup_images=20000
 for method in cgan sin-4c-prn; do
     for views in 18 30; do
         train "training/$method.toml" --out "$out/baselines/$method-$views" \

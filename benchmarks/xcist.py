@@ -30,8 +30,8 @@ SCANNER = (
     "--size 256 --geometry fan --detector curved --source-distance 540 --detector-distance 410 "
     "--detector-spacing 1 --center-offset 0.25"
 )
-# The flat filter's 3 mm and the bowtie's middle, on top of the tube's own.
-WATER_CORRECTION = "--water-correction 120"
+# Its bowtie's aluminium, and 7.5 mm for the tube and the flat filter, which was chosen on `val`.
+FILTRATION = "--filtration 10,10,12,18,27,37,42,43,44"
 
 
 def write_patient(series: Series, folder: Path) -> Path:
@@ -137,7 +137,8 @@ def main() -> None:
             runs = {
                 "Our simulation": ("source.npy", f"{own} --detectors {CHANNELS}"),
                 "XCIST, its water correction": ("corrected.npy", bare),
-                "XCIST, our water correction": ("raw.npy", f"{bare} {WATER_CORRECTION}"),
+                "XCIST, ours": ("raw.npy", f"{bare} --water-correction 120 {FILTRATION}"),
+                "XCIST, ours by kVp alone": ("raw.npy", f"{bare} --water-correction 120"),
             }
             for views in KEPT_VIEWS:
                 for label, (file, options) in runs.items():

@@ -16,12 +16,12 @@ AIR_SHARE = 0.1
 END_DETECTORS = 3
 
 
-def find_center_offset_mm(rays: Rays, water_per_mm: float) -> float:
+def find_center_offset_mm(rays: Rays) -> float:
     """Of one row whose geometry has no offset: a first guess, then where the views agree best."""
     guess = _guessed_offset(rays.lines[0], rays.geometry)
     offset = (guess or 0.0) * rays.geometry.detector_spacing_mm
     moved = replace(rays, geometry=replace(rays.geometry, center_offset_mm=offset))
-    lattice = Lattice(probe := moved.probe(0, water_per_mm))
+    lattice = Lattice(probe := moved.probe(0))
     # Where the object is cut off, only rays that were measured twice say much.
     if lattice.can_tell and (rays.geometry.fan or not probe.is_cut):
         shift, misfit = lattice.best_shift(probe.lines)
@@ -92,4 +92,7 @@ def looks_transposed(sinogram: np.ndarray) -> bool:
         sums = sinogram.sum(axis=axis)
         return float(sums.std() / (abs(sums.mean()) + 1e-30))
 
-    return min(sinogram.shape) > 2 and unevenness(1) > max(0.2, 3 * unevenness(0))
+    # A truncated object's views differ in mass too, but none of them is air.
+    masses = sinogram.sum(axis=1)
+    has_air_rows = masses[[0, -1]].min() < masses.max() / 5
+    return min(sinogram.shape) > 2 and has_air_rows and unevenness(1) > max(0.2, 3 * unevenness(0))

@@ -62,7 +62,9 @@ def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spread = np.median(np.abs(steps - usual), axis=0) / NORMAL_MEDIAN
     spread = np.maximum(spread, ndimage.median_filter(spread, SLOPE_CHANNELS))
     doubt = MEDIAN_COST * spread / np.sqrt(min(len(lines), INDEPENDENT_VIEWS))
-    return np.pad(usual, 1), np.pad(np.maximum(doubt, 1e-4), 1, "edge")
+    # Where all channels are a little off, a bad one must stand out from them too.
+    least = max(1e-4, np.median(np.abs(usual)) / NORMAL_MEDIAN)
+    return np.pad(usual, 1), np.pad(np.maximum(doubt, least), 1, "edge")
 
 
 def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | None:
@@ -90,12 +92,14 @@ def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | N
 def _is_concentric(errors: np.ndarray, steps: np.ndarray, axis: float) -> np.ndarray:
     """A wire on the axis, or a tube around it, marks both sides of the axis alike."""
     concentric = np.zeros(len(errors), bool)
-    labels, _ = ndimage.label(errors > 0)
-    for (run,) in ndimage.find_objects(labels):
-        start, stop = (round(2 * axis) + 1 - end for end in (run.stop, run.start))
-        rising, falling = (steps[max(0, at - 2) : max(0, at + 3)] for at in (start, stop))
-        least = errors[run].max() / 4
-        concentric[run] = (rising > least).any() and (falling < -least).any()
+    for sign in (1, -1):
+        for (run,) in ndimage.find_objects(ndimage.label(sign * errors > 0)[0]):
+            start, stop = (round(2 * axis) + 1 - end for end in (run.stop, run.start))
+            into, out_of = (sign * steps[max(0, at - 2) : max(0, at + 3)] for at in (start, stop))
+            least = np.abs(errors[run]).max() / 4
+            # No hole on the axis is as narrow and deep as a wire.
+            is_hole = sign < 0 and start <= run.stop and run.start <= stop
+            concentric[run] = (into > least).any() and (out_of < -least).any() and not is_hole
     return concentric
 
 

@@ -19,7 +19,7 @@ LARGEST_RADIUS_SHARE = 0.68
 METAL_PIXELS = 128
 # Times water. Teeth and the densest bone stay below it.
 METAL_DENSITY = 4.5
-TISSUE_PIXELS = 56
+TISSUE_PIXELS = 80
 
 
 def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
@@ -80,7 +80,9 @@ def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) 
 def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:
     """The commonest attenuation inside the object, which in a patient is near water's."""
     image = _image(lines, geometry, TISSUE_PIXELS)[0]
-    solid = image[image > np.quantile(image[image >= image.mean()], 0.75) / 2]
+    surface = np.quantile(image[image >= np.median(image)], 0.9) / 2
+    # Pixels at a surface are partly air.
+    solid = image[ndimage.binary_erosion(image > surface)]
     if not solid.size or solid.min() <= 0:
         return 0.0
     # The middle of the narrowest range that holds half of the solid pixels.

@@ -17,8 +17,10 @@ from ctrecon.measurement import coarse, scatter, truncation
 from ctrecon.measurement.detector import binned, binned_geometry
 
 MOST_VIEWS, MOST_DETECTORS = 36, 256
-# Lattice points across the object, and across the detector if that is the narrower.
-OBJECT_POINTS, DETECTOR_POINTS, MOST_POINTS = 12, 11, 20
+# Lattice points across the object, or across the detector if that cuts it.
+OBJECT_POINTS, DETECTOR_POINTS = 12, 16
+# Seen through the detector, any wider object looks like one that reaches this much further.
+CUT_RADIUS = 1.5
 RIDGE = 1e-8
 # Even so faint a part of the object must not be cut off unawares.
 FAINT_SHARE = 0.01
@@ -40,9 +42,7 @@ class Probe:
     is_cut: bool
 
     @staticmethod
-    def of(
-        lines: np.ndarray, variance: np.ndarray, geometry: ScanGeometry, water_per_mm: float
-    ) -> "Probe":
+    def of(lines: np.ndarray, variance: np.ndarray, geometry: ScanGeometry) -> "Probe":
         views = coarse.spread_views(geometry, MOST_VIEWS)
         factor = math.ceil(geometry.detectors / MOST_DETECTORS)
         noise = np.random.default_rng(0).normal(0, np.sqrt(variance[views]))
@@ -53,7 +53,7 @@ class Probe:
         met = coarse.object_rays(lines - air, FAINT_SHARE).any(axis=0)
         radius_mm = 1.1 * float(np.abs(geometry.distances_mm()[met]).max(initial=1e-6))
         if is_cut := bool(met[[0, -1]].any()):
-            radius_mm = truncation.likely_radius_mm(lines, geometry, water_per_mm)
+            radius_mm = CUT_RADIUS * float(np.abs(geometry.distances_mm()).max())
         return Probe(lines, noise, geometry, coarse.clear_of_source(radius_mm, geometry), is_cut)
 
 
@@ -63,8 +63,8 @@ class Lattice:
     def __init__(self, probe: Probe, angles_rad: np.ndarray | None = None) -> None:
         self.probe, geometry, radius = probe, probe.geometry, probe.radius_mm
         ends = _along(geometry)[[0, -1]]
-        step = min(2 * radius / OBJECT_POINTS, np.ptp(ends) / DETECTOR_POINTS)
-        self.blur_mm = step = max(step, 2 * radius / MOST_POINTS, 1.5 * geometry.ray_spacing_mm)
+        step = 2 * radius / (CUT_RADIUS * DETECTOR_POINTS if probe.is_cut else OBJECT_POINTS)
+        self.blur_mm = step = max(step, 1.5 * geometry.ray_spacing_mm)
         first, last = -1.1 * radius, 1.1 * radius
         if probe.is_cut:
             first, last = ends[0] + BLUR_REACH * step, ends[1] - BLUR_REACH * step
@@ -81,9 +81,9 @@ class Lattice:
             weight = fan.source_distance_mm / np.hypot(along, depth)
             along = fan.source_distance_mm * np.arctan2(along, depth)
         masses = (weight * self._blur(along - self.samples_mm[:, None])).reshape(-1, len(x))
-        gram = masses.T @ masses
-        gram += RIDGE * gram.sum(axis=1).max() * np.eye(len(gram))
-        self._basis = linalg.solve_triangular(np.linalg.cholesky(gram), masses.T, lower=True)
+        gram = masses @ masses.T
+        gram = gram / (RIDGE * gram.sum(axis=1).max()) + np.eye(len(gram))
+        self._factor = linalg.cholesky(gram, lower=True, check_finite=False)
 
     def _blur(self, distance_mm: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * np.minimum((distance_mm / self.blur_mm) ** 2, 100))
@@ -94,7 +94,10 @@ class Lattice:
         return (lines @ kernels).ravel()
 
     def _unexplained(self, y: np.ndarray) -> float:
-        return math.sqrt(max(0.0, y @ y - np.square(self._basis @ y).sum()))
+        """The root of the least cost of a ridge regression, in its dual form."""
+        return float(
+            linalg.norm(linalg.solve_triangular(self._factor, y, lower=True, check_finite=False))
+        )
 
     def misfit(self, lines: np.ndarray, shift_mm: float = 0.0) -> float:
         """The share of the data that no object explains, with the axis moved by `shift_mm`."""

@@ -63,31 +63,28 @@ def explain(probe: Probe, given_arc_deg: float, *, forgiving: bool = False) -> E
     unchanged = Explanation(given.misfit(probe.lines))
     if unchanged.misfit < SUSPECT * given.floor:
         return None
-    tried = [
-        explanation
-        for angles in _likely_angles(probe, given_arc_deg)
-        for explanation in _with_other_causes(probe, angles)
-    ]
+    # A parallel beam that turns the other way sees a mirror image, and nothing is wrong with that.
+    ways = [Explanation(math.inf, way) for way in {False, probe.geometry.fan is not None}]
+    tried = [each for way in ways for each in _with_other_causes(probe, way)]
+    if min(each.misfit for each in tried) > LEAST_GAIN * given.floor:
+        arcs = (_with_best_arc(probe, way, given_arc_deg) for way in ways)
+        tried += [each for arc in arcs for each in _with_other_causes(probe, arc)]
     best = min(tried, key=lambda each: max(each.misfit, given.floor) * LEAST_GAIN**each.changes)
     is_harmless = unchanged.misfit < max(HARMLESS_MISFIT, CONTRADICTORY * given.floor)
     return None if is_harmless and (forgiving or not best.changes) else best
 
 
-def _likely_angles(probe: Probe, given_arc_deg: float) -> Iterator[Explanation]:
-    """The given arc and the best other one, each way round. A parallel beam has only one way."""
-    for is_reversed in (False, True) if probe.geometry.fan else (False,):
-        yield (turned := Explanation(math.inf, is_reversed))
+def _with_best_arc(probe: Probe, way: Explanation, given_arc_deg: float) -> Explanation:
+    def misfit(arc: float) -> float:
+        angles = replace(way, stretch=arc / given_arc_deg).angles_rad(probe.geometry)
+        return Lattice(probe, angles).best_shift(probe.lines)[1]
 
-        def misfit(arc: float, turned: Explanation = turned) -> float:
-            angles = replace(turned, stretch=arc / given_arc_deg).angles_rad(probe.geometry)
-            return Lattice(probe, angles).best_shift(probe.lines)[1]
-
-        # Shorter arcs always fit better, so the true one shows as a dip and not as the least value.
-        logs = np.log([misfit(arc) + 1e-9 for arc in TRIED_ARCS_DEG])
-        dips = np.diff(logs, 2, prepend=logs[0], append=logs[-1] + 1)
-        nearest = TRIED_ARCS_DEG[(dips - 0.2 * logs).argmax()]
-        arc = least(misfit, nearest - ARC_STEP_DEG, nearest + ARC_STEP_DEG, 0.005)[0]
-        yield replace(turned, stretch=arc / given_arc_deg)
+    # Shorter arcs always fit better, so the true one shows as a dip and not as the least value.
+    logs = np.log([misfit(arc) + 1e-9 for arc in TRIED_ARCS_DEG])
+    dips = np.diff(logs, 2, prepend=logs[0], append=logs[-1] + 1)
+    nearest = TRIED_ARCS_DEG[(dips - 0.2 * logs).argmax()]
+    arc = least(misfit, nearest - ARC_STEP_DEG, nearest + ARC_STEP_DEG, 0.005)[0]
+    return replace(way, stretch=arc / given_arc_deg)
 
 
 def _with_other_causes(probe: Probe, angles: Explanation) -> Iterator[Explanation]:

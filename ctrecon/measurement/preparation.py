@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy import ndimage
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
@@ -18,7 +19,8 @@ from ctrecon.scan import Scan
 # Deviations in solver units times pixels: of a ray that was interpolated, and the least of any.
 DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
 # As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
-GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.1
+GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.045
+METAL_REACH = 5
 SLOPE_STEP = 1e-3
 
 
@@ -44,10 +46,10 @@ class Rays:
         slope = (function(self.lines + SLOPE_STEP) - lines) / SLOPE_STEP
         return replace(self, lines=lines, variance=self.variance * slope**2)
 
-    def probe(self, row: int, water_per_mm: float) -> Probe:
+    def probe(self, row: int) -> Probe:
         # A dead ray's variance stands for doubt, and its interpolated value is not that noisy.
         variance = np.minimum(self.variance[row], np.quantile(self.variance[row], 0.9) * 10)
-        return Probe.of(self.lines[row], variance, self.geometry, water_per_mm)
+        return Probe.of(self.lines[row], variance, self.geometry)
 
 
 def corrected(scan: Scan, sinograms: np.ndarray) -> Rays:
@@ -55,7 +57,7 @@ def corrected(scan: Scan, sinograms: np.ndarray) -> Rays:
     wanted = scan.corrections
     rays = _mended(scan, sinograms, wanted.channel_correction and not scan.faultless)
     if wanted.scatter_correction:
-        rays = _without_scatter(rays, scan.water_attenuation_per_mm)
+        rays = _without_scatter(rays)
     if wanted.water_correction:
         rays = rays.mapped(lambda lines: _linearised(lines, scan))
     return _binned(rays, binning(scan))
@@ -74,7 +76,9 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     rays = rays.noting(is_cut=is_cut, overfills_grid=[grid != rays.grid] * len(is_cut))
     if scan.corrections.metal_correction and scan.units == "hu":
         metal = np.array([coarse.metal_lines(row, rays.geometry, water) for row in rays.lines])
-        rays = replace(rays, variance=rays.variance + (METAL_DEVIATION * metal**2) ** 2)
+        # Rays that graze it are no better than those through its middle.
+        doubt = METAL_DEVIATION * ndimage.maximum_filter1d(metal, METAL_REACH)
+        rays = replace(rays, variance=rays.variance + doubt**2)
         rays = rays.noting(has_metal=metal.any(axis=(1, 2)))
     return rays
 
@@ -117,8 +121,8 @@ def _mended(scan: Scan, sinograms: np.ndarray, seeks_bad_channels: bool) -> Rays
     return Rays(lines, variance + dead * doubt**2, geometry, scan.grid).noting(**found)
 
 
-def _without_scatter(rays: Rays, water_per_mm: float) -> Rays:
-    found = [estimate_scatter(rays.probe(row, water_per_mm)) for row in range(len(rays.lines))]
+def _without_scatter(rays: Rays) -> Rays:
+    found = [estimate_scatter(rays.probe(row)) for row in range(len(rays.lines))]
     levels = [scatter.level(row, *own) for row, own in zip(rays.lines, found, strict=True)]
     rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, np.array(levels)))
     return rays.noting(scatter_share=[share for share, _ in found])

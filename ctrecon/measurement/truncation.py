@@ -31,7 +31,7 @@ def measured_radius_mm(geometry: ScanGeometry) -> float:
     return float(np.abs(geometry.distances_mm()[[0, -1]]).min()) + geometry.ray_spacing_mm / 2
 
 
-def likely_radius_mm(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> float:
+def _likely_radius_mm(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> float:
     """A generous bound on a cut object, from how thick it is where it leaves the detector."""
     reach = float(np.abs(geometry.distances_mm()).max())
     return min(1.15 * reach + 0.75 * float(lines[..., [0, -1]].max()) / water_per_mm, 3 * reach)
@@ -41,7 +41,7 @@ def extended(
     lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float
 ) -> tuple[np.ndarray, ScanGeometry, slice]:
     """The rows on a detector that is wide enough, and where on it the measured rays lie."""
-    radius_mm = likely_radius_mm(lines, geometry, water_per_mm)
+    radius_mm = _likely_radius_mm(lines, geometry, water_per_mm)
     grid = coarse.square_grid(radius_mm, OUTLINE_PIXELS, geometry)
     outline = _outline(lines / water_per_mm, geometry, grid)
     lacking_mm = grid.extent_mm[0] / 2 - np.abs(geometry.distances_mm()[[0, -1]])

@@ -50,8 +50,11 @@ def ramp_response(
     if geometry.fan and geometry.fan.curved:
         step = geometry.detector_spacing_mm / geometry.fan.source_to_detector_mm
         kernel /= np.sinc(np.minimum(lag, geometry.detectors - 1) * step / np.pi) ** 2
-    frequency = np.fft.rfftfreq(length) * max(1, pixel_mm / geometry.ray_spacing_mm)
-    window = WINDOWS[name](frequency) * (frequency < 0.501)
+    per_bin = np.fft.rfftfreq(length)
+    per_pixel = per_bin * max(1, pixel_mm / geometry.ray_spacing_mm)
+    # Bins as wide as a pixel would have averaged over it, and been interpolated across it.
+    smoothing = (np.sinc(per_pixel) / np.sinc(per_bin)) ** 2
+    window = WINDOWS[name](per_pixel) * smoothing * (per_pixel < 0.501)
     return np.fft.rfft(kernel).real * window / geometry.ray_spacing_mm
 
 

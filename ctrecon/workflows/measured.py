@@ -77,7 +77,7 @@ def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
 def _with_found_axis(scan: Scan, sinogram: np.ndarray) -> Scan:
     # The corrections that need the geometry, or change the detector, come later.
     rays = corrected(scan.correcting(scatter_correction=False, binning=1), sinogram[None])
-    offset = calibration.find_center_offset_mm(rays, scan.water_attenuation_per_mm)
+    offset = calibration.find_center_offset_mm(rays)
     spacing = scan.geometry.detector_spacing_mm
     notes.info("Centre offset: %.4g mm, or %.2f detectors", offset, offset / spacing)
     return replace(scan, geometry=replace(scan.geometry, center_offset_mm=offset))

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.measurement import coarse
+from ctrecon.measurement import coarse, truncation
 from ctrecon.measurement.diagnosis import Explanation, arc_deg, explain
 from ctrecon.measurement.preparation import Rays, corrected, untruncated
 from ctrecon.notes import notes
+from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.scan import Scan
 from ctrecon.series import Stack
 
 PROBED_SLICES = 5
 # Times water. The bulk of a patient lies between fat and enhanced liver.
-USUAL_TISSUE = (0.84, 1.2)
+USUAL_TISSUE, TRUNCATED_TISSUE = (0.84, 1.2), 1.2
 # So near the pixel size, a factor is taken to be that.
 PIXEL_FACTOR_WITHIN = 0.13
 
@@ -60,14 +61,14 @@ def warn_of_misfit(scan: Scan) -> None:
     water = scan.water_attenuation_per_mm
     # Metal hardens the beam whatever was corrected for, and hardening passes for scatter.
     has_metal = bool(coarse.metal_lines(rays.lines[0], rays.geometry, water).any())
-    found = explain(rays.probe(0, water), arc_deg(scan.geometry), forgiving=has_metal)
+    found = explain(rays.probe(0), arc_deg(scan.geometry), forgiving=has_metal)
     if found:
         causes = "; and ".join(_causes(found, scan)) or (
-            "no one likely cause explains that. Check the angles, distances and detector spacing, "
-            "and whether the object moved"
+            "no likely cause explains that. Check the angles, distances and detector spacing, "
+            "and whether the object moved or there is much scatter"
         )
         notes.warning("The views contradict each other: %s", causes)
-    if scan.units == "hu" and (found is None or found.changes):
+    if scan.units == "hu" and (found is None or (found.changes and not found.scatter_share)):
         cured = found.cured(rays.geometry) if found else rays.geometry
         _warn_of_scale(scan, replace(rays, geometry=cured))
 
@@ -105,10 +106,14 @@ def _causes(found: Explanation, scan: Scan) -> list[str]:
 
 
 def _warn_of_scale(scan: Scan, rays: Rays) -> None:
+    # What was cut off is a guess, and too small a guess raises the rest.
+    highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if truncation.is_cut(rays.lines)[0] else 1)
     rays = untruncated(rays, scan.water_attenuation_per_mm)
     tissue = coarse.tissue_attenuation_per_mm(rays.lines[0], rays.geometry)
     level = tissue / scan.water_attenuation_per_mm
-    if not level or USUAL_TISSUE[0] <= level <= USUAL_TISSUE[1]:
+    # A missing wedge takes up to its share of the image's values with it.
+    lowest = USUAL_TISSUE[0] * covered_arc_rad(rays.geometry) / math.pi
+    if not level or lowest <= level <= highest:
         return
     pixel_mm = scan.geometry.ray_spacing_mm
     cure = f"check --pixel-size and --detector-spacing, or give --scale {1 / level:.3g}"

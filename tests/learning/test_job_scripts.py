@@ -61,7 +61,7 @@ def test_the_full_size_benchmark_waits_for_its_five_trainings():
     result = subprocess.run(["bash", "-c", script], capture_output=True, text=True, cwd=root)
     jobs = [line.split() for line in result.stderr.splitlines()]
     assert (result.returncode, len(jobs)) == (0, 6)
-    assert "--dependency=afterok:80:100:100:100:100" in jobs[-1]
+    assert "--dependency=afterok:120:100:100:100:100" in jobs[-1]
     assert all("--partition=gpu" in job for job in jobs)
     files = [word for job in jobs for word in job if word.endswith((".toml", ".sbatch"))]
     assert all((root / file).exists() for file in files)

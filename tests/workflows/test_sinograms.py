@@ -216,9 +216,8 @@ def patient_like(geometry, slices=1):
         (patient_like(GEOMETRY, 4), {}, None),
         (patient_like(ScanGeometry(even_angles_rad(8), 70, 1.5), 12), {}, None),
         (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {"arc_deg": 360}, None),
-        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "check --arc"),
-        (patient_like(GEOMETRY), {"size": 20}, "beyond the image's 40 mm"),
-        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "check --arc, then --center-offset"),
+        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "give --arc 360"),
+        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "give --center-offset"),
         (patient_like(GEOMETRY, 4).swapaxes(0, 1), {}, "stack of projections"),
     ],
 )
@@ -231,4 +230,4 @@ def test_images_that_are_not_in_hu_are_warned_of(tmp_path, caplog):
     ctrecon.simulate(saved(tmp_path, 1000 * TRUTH - 1000), views=4, pixel_size_mm=2)
     assert not caplog.text
     ctrecon.simulate(saved(tmp_path, 1000 * TRUTH + 24), views=4, pixel_size_mm=2)
-    assert "go down to 24; are they in HU?" in caplog.text
+    assert "1024" in caplog.text
