@@ -4,6 +4,7 @@ Both sides' losses are summed, each blind to the other's weights, so that one ba
 one optimiser step move both. That lets GANs share the denoisers' training loop.
 """
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
@@ -106,8 +107,13 @@ class Contest(nn.Module):
 
     def _ramp_filtered(self, sinogram: Tensor) -> Tensor:
         """With a gain of 1 at the highest frequency."""
-        ramp = ramp_response(dense_radon(self.baseline.shape.size, sinogram.device).geometry)
-        return apply_filter(sinogram, sinogram.new_tensor(ramp / ramp.max()))
+        operator = dense_radon(self.baseline.shape.size, sinogram.device)
+
+        def unit_ramp() -> np.ndarray:
+            ramp = ramp_response(operator.geometry)
+            return ramp / ramp.max()
+
+        return apply_filter(sinogram, operator.constant(unit_ramp, sinogram))
 
 
 def _crops(batch: Tensor, corners: Tensor) -> Tensor:

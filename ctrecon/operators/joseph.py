@@ -52,40 +52,72 @@ def trace(grid: ImageGrid, geometry: ScanGeometry) -> Iterator[Rays]:
             yield Rays(index[part], first[part], slope[part], step_mm[part], along_columns)
 
 
+class _Crossings(NamedTuple):
+    """`Rays` on a device, with `first` and `slope` on grid_sample's scale of -1 to 1."""
+
+    number: Tensor
+    first: Tensor
+    slope: Tensor
+    step_mm: Tensor
+    along_columns: bool
+
+    def points(self, image: Tensor) -> Tensor:
+        """As grid_sample takes them: (1, rays, lines, 2)."""
+        lines = image.shape[-2]
+        line = torch.arange(lines, dtype=image.dtype, device=image.device)
+        across = torch.addcmul(self.first[:, None], self.slope[:, None], line)
+        return torch.stack([across, ((2 * line + 1) / lines - 1).expand_as(across)], dim=-1)[None]
+
+
 class SampledRadon(Radon):
-    """Stores nothing, so it suits any size, view count and device."""
+    """Stores only four numbers a ray, so it suits any size, view count and device."""
 
     def forward(self, x: Tensor) -> Tensor:
         y = x.new_zeros(len(x), self.geometry.views * self.geometry.detectors)
         oriented = x[None].contiguous(), x[None].mT.contiguous()
-        for rays in trace(self.grid, self.geometry):
+        for rays in self._chunks(x):
             image = oriented[rays.along_columns]
-            samples = functional.grid_sample(image, _points(rays, image), align_corners=False)
-            index = torch.as_tensor(rays.number, device=x.device)
-            y[:, index] = samples[0].sum(dim=-1) * x.new_tensor(rays.step_mm)
+            samples = functional.grid_sample(image, rays.points(image), align_corners=False)
+            y[:, rays.number] = samples[0].sum(dim=-1) * rays.step_mm
         return y.unflatten(1, self.geometry.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         rows, columns = self.grid.shape
         oriented = y.new_zeros(1, len(y), rows, columns), y.new_zeros(1, len(y), columns, rows)
-        for rays in trace(self.grid, self.geometry):
+        for rays in self._chunks(y):
             image = oriented[rays.along_columns]
-            index = torch.as_tensor(rays.number, device=y.device)
-            values = y.flatten(1)[:, index] * y.new_tensor(rays.step_mm)
+            values = y.flatten(1)[:, rays.number] * rays.step_mm
             spread = values[None, :, :, None].expand(-1, -1, -1, image.shape[-2])
             image += torch.ops.aten.grid_sampler_2d_backward(
-                spread, image, _points(rays, image), BILINEAR, ZERO_PADDING, False, [True, False]
+                spread, image, rays.points(image), BILINEAR, ZERO_PADDING, False, [True, False]
             )[0]
         return (oriented[0] + oriented[1].mT)[0]
 
+    def _chunks(self, like: Tensor) -> list[_Crossings]:
+        key = "crossings", like.device, like.dtype
+        if key not in self._cache:
+            self._cache[key] = _crossings(self.grid, self.geometry, like)
+        return self._cache[key]
 
-def _points(rays: Rays, image: Tensor) -> Tensor:
-    """The crossings as grid_sample takes them: (1, rays, lines, 2), from -1 to 1."""
-    lines, width = image.shape[-2:]
-    line = torch.arange(lines, dtype=image.dtype, device=image.device)
-    first = image.new_tensor((2 * rays.first + 1) / width - 1)[:, None]
-    across = torch.addcmul(first, image.new_tensor(2 * rays.slope / width)[:, None], line)
-    return torch.stack([across, ((2 * line + 1) / lines - 1).expand_as(across)], dim=-1)[None]
+
+def _crossings(grid: ImageGrid, geometry: ScanGeometry, like: Tensor) -> list[_Crossings]:
+    """All chunks reach the device together, and are views of what arrives."""
+    if not (chunks := list(trace(grid, geometry))):
+        return []
+
+    def scaled(rays: Rays) -> Tensor:
+        width = grid.rows if rays.along_columns else grid.columns
+        values = (2 * rays.first + 1) / width - 1, 2 * rays.slope / width, rays.step_mm
+        return torch.as_tensor(np.stack(values), dtype=like.dtype, device="cpu")
+
+    sizes = [len(rays.number) for rays in chunks]
+    numbers = torch.as_tensor(np.concatenate([rays.number for rays in chunks]), device=like.device)
+    lines = torch.cat([scaled(rays) for rays in chunks], dim=1).to(like.device)
+    parts = zip(chunks, numbers.split(sizes), lines.split(sizes, dim=1), strict=True)
+    return [
+        _Crossings(number, first, slope, step_mm, rays.along_columns)
+        for rays, number, (first, slope, step_mm) in parts
+    ]
 
 
 class SparseRadon(Radon):

@@ -86,7 +86,7 @@ class Operator(ABC):
         energy = inner(effect, weighted)
         for _ in range(steps):
             active = norm(residual) > (0 if target is None else target)
-            if target is not None and not active.is_meta and not active.any():
+            if target is not None and not active.any():
                 break
             back = self.adjoint(search)
             new_effect = torch.addcmul(self.forward(back), damping, search)

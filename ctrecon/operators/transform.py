@@ -34,11 +34,13 @@ class Radon(Operator):
         # Matrices are large and ASTRA's handles belong to one process: both are rebuilt.
         return self.__dict__ | {"_cache": {}}
 
-    def constant(self, make: Any, like: Tensor) -> Tensor:
-        """The array that the method `make` returns, kept with the device and type of `like`."""
-        key = make.__name__, like.device, like.dtype
+    def constant(self, make: Any, like: Tensor, *arguments: object) -> Tensor:
+        """The array that `make` returns, kept with the device and type of `like`."""
+        key = make.__name__, arguments, like.device, like.dtype
         if key not in self._cache:
-            self._cache[key] = torch.as_tensor(make(), dtype=like.dtype, device=like.device)
+            self._cache[key] = torch.as_tensor(
+                make(*arguments), dtype=like.dtype, device=like.device
+            )
         return self._cache[key]
 
     def approximate_inverse(self, y: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ class Radon(Operator):
     def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
         """Filtered back-projection of (batch, views, detectors)."""
         pixel_mm = min(self.grid.row_spacing_mm, self.grid.column_spacing_mm)
-        response = y.new_tensor(filters.ramp_response(self.geometry, filter, pixel_mm))
+        response = self.constant(self._ramp, y, filter, pixel_mm)
         return self.smear(filters.apply_filter(y * self.constant(self._ray_weights, y), response))
 
     def smear(self, filtered: Tensor) -> Tensor:
@@ -58,11 +60,11 @@ class Radon(Operator):
         Unlike the adjoint, which visits rays, this leaves no moire when rays are far apart.
         """
         grid, geometry = self.grid, self.geometry
-        x = filtered.new_tensor(_centred(grid.columns) * grid.column_spacing_mm)
-        y = filtered.new_tensor(-_centred(grid.rows) * grid.row_spacing_mm)
+        x = self.constant(_centred, filtered, grid.columns, grid.column_spacing_mm)
+        y = self.constant(_centred, filtered, grid.rows, -grid.row_spacing_mm)
         half_detector = geometry.detectors * geometry.detector_spacing_mm / 2
         views = max(1, CHUNK_POINTS // (grid.rows * grid.columns))
-        angles = filtered.new_tensor(geometry.angles_rad)[:, None, None]
+        angles = self.constant(self._angles, filtered)[:, None, None]
         image = filtered.new_zeros(len(filtered), *grid.shape)
         for angle, rows in zip(angles.split(views), filtered.split(views, dim=1), strict=True):
             position, weight = self._on_detector(x, y[:, None], angle)
@@ -123,9 +125,12 @@ class Radon(Operator):
     def _ray_weights(self) -> np.ndarray:
         return filters.ray_weights(self.geometry)
 
-    def _ramp(self) -> np.ndarray:
-        return filters.ramp_response(self.geometry)
+    def _ramp(self, name: filters.FilterName = "ramp", pixel_mm: float = 0.0) -> np.ndarray:
+        return filters.ramp_response(self.geometry, name, pixel_mm)
+
+    def _angles(self) -> np.ndarray:
+        return np.array(self.geometry.angles_rad)
 
 
-def _centred(count: int) -> np.ndarray:
-    return np.arange(count) - (count - 1) / 2
+def _centred(count: int, spacing: float) -> np.ndarray:
+    return (np.arange(count) - (count - 1) / 2) * spacing

@@ -6,12 +6,14 @@ from typing import Annotated, Any
 
 import torch
 from pydantic import Field, PositiveFloat
-from torch import nn
+from torch import Tensor, nn
 
 from ctrecon.errors import InputError
 from ctrecon.priors.ncsnpp import NCSNpp
 from ctrecon.priors.unet import UNet
 from ctrecon.tables import Table, suggestion
+
+SMALL_TENSOR_VALUES = 2**19
 
 Width = Annotated[int, Field(ge=1, le=4096)]
 Count = Annotated[int, Field(ge=1, le=32)]
@@ -66,4 +68,23 @@ def build_network(values: Mapping[str, Any], *, seed: int = 0) -> nn.Module:
 
 def place(network: nn.Module, device: torch.device) -> nn.Module:
     """Move to `device`, in the memory layout that convolutions are fastest in."""
+    if device.type != "cpu":
+        network.load_state_dict(_uploaded(network.state_dict(), device), strict=False, assign=True)
     return network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def _uploaded(state: Mapping[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    """The many small tensors, in one copy. Joining the large ones would only cost memory."""
+    small = {
+        name: tensor
+        for name, tensor in state.items()
+        if tensor.is_cpu and tensor.dtype == torch.float32 and tensor.numel() <= SMALL_TENSOR_VALUES
+    }
+    if not small:
+        return {}
+    joined = torch.cat([tensor.flatten() for tensor in small.values()]).to(device)
+    parts = joined.split([tensor.numel() for tensor in small.values()])
+    # Kernels want aligned memory, which a view of the whole is not.
+    return {
+        name: part.view_as(small[name]).clone() for name, part in zip(small, parts, strict=True)
+    }

@@ -37,7 +37,7 @@ class Tiled(Wrapped):
         count = 1 + math.ceil((length - side) / (side * (1 - OVERLAP_SHARE)))
         starts = [index * (length - side) // max(count - 1, 1) for index in range(count)]
         spans = [slice(start, start + side) for start in starts]
-        rising = torch.arange(1, side + 1).to(like)
+        rising = torch.arange(1, side + 1, dtype=like.dtype, device=like.device)
         window, total = torch.minimum(rising, rising.flip(0)) ** 2, like.new_zeros(length)
         for span in spans:
             total[span] += window
