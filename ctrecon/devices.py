@@ -1,6 +1,7 @@
 """Choosing a torch device and a precision."""
 
 import os
+import platform
 import subprocess
 import time
 from collections.abc import Callable
@@ -105,6 +106,20 @@ def has_fast_bf16(device: torch.device) -> bool:
         return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
     features = torch.cpu.get_capabilities()
     return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
+
+
+def free_bytes(device: torch.device) -> int:
+    """What a GPU has left, with what torch holds unused. The host's memory is not counted."""
+    if device.type != "cuda":
+        return 0
+    held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + held
+
+
+def processor_name() -> str:
+    """Older torch does not know it."""
+    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return features.get("cpu_name") or platform.machine()
 
 
 def clock_for(device: torch.device) -> tuple[Callable[[], float], str]:

@@ -9,14 +9,14 @@ from ctrecon.priors.denoiser import Denoiser, Wrapped
 
 
 class CountedDenoiser(Wrapped):
-    """Counts the forward and backward passes through a prior."""
+    """Counts the forward and backward passes through a prior, one for each image of a batch."""
 
     def __init__(self, prior: Denoiser) -> None:
         super().__init__(prior)
         self.forward_passes = self.backward_passes = 0
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
-        self.forward_passes += 1
+        self.forward_passes += len(x)
         denoised, share = self.prior.with_variance(x, sigma)
         if denoised.requires_grad:
             denoised.register_hook(self._count_backward)
@@ -30,8 +30,8 @@ class CountedDenoiser(Wrapped):
                 hooks.enter_context(network.register_forward_hook(self._count_forward))
             yield
 
-    def _count_forward(self, *_: object) -> None:
-        self.forward_passes += 1
+    def _count_forward(self, _network: nn.Module, inputs: tuple[Tensor, ...], _out: object) -> None:
+        self.forward_passes += len(inputs[0])
 
-    def _count_backward(self, _gradient: Tensor) -> None:
-        self.backward_passes += 1
+    def _count_backward(self, gradient: Tensor) -> None:
+        self.backward_passes += len(gradient)

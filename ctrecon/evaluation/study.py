@@ -1,6 +1,5 @@
 """The part of a benchmark that is the same for any kind of image: what to run, and its record."""
 
-import platform
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from ctrecon.devices import clock_for, has_fast_bf16
+from ctrecon.devices import clock_for, has_fast_bf16, processor_name
 from ctrecon.digest import digest
 from ctrecon.evaluation.cases import spread_over_patients
 from ctrecon.evaluation.cost import CountedDenoiser
@@ -28,6 +27,7 @@ from ctrecon.evaluation.training_cost import training_budget, training_time
 from ctrecon.io.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior
+from ctrecon.solvers.capacity import Capacity
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.supervised.trained import Trained
 from ctrecon.version import VERSION
@@ -46,6 +46,13 @@ class Job(NamedTuple):
     disc: Disc | None = None
 
 
+class Batch(NamedTuple):
+    """Jobs, and the work that gives an image for each. They share its cost equally."""
+
+    jobs: list[Job]
+    solve: Callable[[], Sequence[np.ndarray]]
+
+
 @dataclass(eq=False)
 class Study(ABC):
     """The suite's paths start from `home`. `prior` is for the rows that name none."""
@@ -56,6 +63,11 @@ class Study(ABC):
     prior: Prior
     device: torch.device
     seed: int
+    queue: Sequence[Job] = field(default=(), init=False)
+    """The jobs that this process is to run. Only those may join another's batch."""
+
+    _capacities: dict[str, Capacity] = field(default_factory=dict, init=False)
+    _elapsed: dict[str, float] = field(default_factory=dict, init=False)
     _functions: dict[str, OwnFunction] = field(default_factory=dict, init=False)
     _priors: dict[str, Prior] = field(default_factory=dict, init=False)
     _fingerprints: dict[tuple[object, ...], str] = field(default_factory=dict, init=False)
@@ -78,8 +90,8 @@ class Study(ABC):
         """That of a row which is one of our methods, with its weights if it is supervised."""
 
     @abstractmethod
-    def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
-        """The work to be timed, with its set-up done."""
+    def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
+        """The work to be timed, with its set-up done. It may take along jobs of the same row."""
 
     @abstractmethod
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]: ...
@@ -105,6 +117,9 @@ class Study(ABC):
         if (key := repr(row)) not in self._functions:
             self._functions[key] = OwnFunction.load(str(row.function), self.home, row.settings)
         return self._functions[key]
+
+    def capacity(self, row: Row) -> Capacity:
+        return self._capacities.setdefault(row.label, Capacity(self.device))
 
     def prior_of(self, row: Row) -> Prior:
         if row.prior is None:
@@ -172,21 +187,24 @@ class Study(ABC):
         return not (self.is_finished(job) or self.has_image(job))
 
     def run(self, job: Job) -> float | None:
-        """Do what is left of the job, and return the elapsed seconds if it had to be solved."""
-        elapsed = self._solve(job) if self.needs_solving(job) else None
+        """Do what is left of the job, and return the elapsed seconds that solving it took."""
+        if self.needs_solving(job):
+            self.capacity(job.row).fitted(lambda: self._solve(job))
         if job.disc is None:
             self.store.keep(self._scores_key(job), self._stored(job) or self._score(job))
-        return elapsed
+        return self._elapsed.pop(self.name(job), None)
 
-    def _solve(self, job: Job) -> float:
+    def _solve(self, job: Job) -> None:
         counted, clock = CountedDenoiser(self.prior_of(job.row)), clock_for(self.device)[0]
-        work = self.prepared(job, counted)
+        jobs, solve = self.prepared(job, counted)
         started, started_elapsed = clock(), time.perf_counter()
-        image = work()
-        spent = clock() - started, counted.forward_passes, counted.backward_passes
+        images, count = solve(), len(jobs)
+        passes = counted.forward_passes // count, counted.backward_passes // count
+        spent = (clock() - started) / count, *passes
         costs = dict(zip(COSTS, spent, strict=True)) | {"machine": self._machine}
-        write_result(self.store.image_file(self.name(job)), image, {} if job.row.folder else costs)
-        return time.perf_counter() - started_elapsed
+        for name, image in zip(map(self.name, jobs), images, strict=True):
+            write_result(self.store.image_file(name), image, {} if job.row.folder else costs)
+            self._elapsed[name] = (time.perf_counter() - started_elapsed) / count
 
     def _score(self, job: Job) -> dict[str, Any]:
         image, costs = read_result(self.store.image_file(self.name(job)))
@@ -281,11 +299,11 @@ class Study(ABC):
         if self.device.type == "cuda":
             name = torch.cuda.get_device_name(self.device)
         else:
-            processor = torch.cpu.get_capabilities().get("cpu_name") or platform.machine()
-            name = f"{self.device.type} ({processor})"
+            name = f"{self.device.type} ({processor_name()})"
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         threads, clock = torch.get_num_threads(), clock_for(self.device)[1]
-        return f"{name} {bf16} bf16, {threads} thread(s); seconds are {clock}"
+        shared = ", shared among the cases of a batch" if self.device.type == "cuda" else ""
+        return f"{name} {bf16} bf16, {threads} thread(s); seconds are {clock}{shared}"
 
     def _setting(self) -> dict[str, str]:
         priors = {}

@@ -1,7 +1,10 @@
 """Showing a denoiser the image in a new orientation and place at each call."""
 
-from itertools import count
+from collections.abc import Sequence
+from itertools import count, groupby
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ctrecon.priors.denoiser import Denoiser, Wrapped
@@ -12,26 +15,62 @@ PLANE = (-2, -1)
 SHIFTS = ((0, 0), (3, -3), (-2, 3), (1, 2), (-4, -1), (2, -4), (-1, -2), (-3, 1), (4, 4))
 
 
-class Turned(Wrapped):
-    """Goes through the orientations that a prior knows, so that a small network's biases cancel."""
+class _Pose(NamedTuple):
+    turns: int
+    flipped: list[int]
+    down: int
+    across: int
 
-    def __init__(self, prior: Denoiser, first: int = 0) -> None:
+    def show(self, x: Tensor) -> Tensor:
+        return x.roll((self.down, self.across), PLANE).rot90(self.turns, PLANE).flip(self.flipped)
+
+    def undo(self, x: Tensor) -> Tensor:
+        return (
+            x.flip(self.flipped).rot90(-self.turns, PLANE).roll((-self.down, -self.across), PLANE)
+        )
+
+
+class Turned(Wrapped):
+    """Goes through the orientations that a prior knows, so that a small network's biases cancel.
+
+    It starts from the `first`, which is one for the whole batch or one for each item.
+    """
+
+    def __init__(self, prior: Denoiser, first: int | Sequence[int] = 0) -> None:
         super().__init__(prior)
-        self._calls = count(first)
+        self._first, self._calls = first, count()
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         if self.orientations == 1:
             return self.prior.with_variance(x, sigma)
         call = next(self._calls)
+        firsts = [self._first] * len(x) if isinstance(self._first, int) else self._first
+        runs = [(first, len(list(items))) for first, items in groupby(firsts)]
+        poses = [self._pose(first + call, x) for first, _ in runs]
+        parts = x.split([size for _, size in runs])
+        if x.shape[-2] == x.shape[-1] or len({pose.turns % 2 for pose in poses}) == 1:
+            return self._denoised(parts, poses, sigma)
+        # An oblong image on its side cannot share a batch with an upright one.
+        apart = (self._denoised([a], [b], sigma) for a, b in zip(parts, poses, strict=True))
+        denoised, shares = zip(*apart, strict=True)
+        return _joined(denoised), _joined(shares) if isinstance(shares[0], Tensor) else shares[0]
+
+    def _denoised(
+        self, parts: Sequence[Tensor], poses: Sequence[_Pose], sigma: float
+    ) -> tuple[Tensor, Tensor | float]:
+        def back(batch: Tensor) -> Tensor:
+            return _joined([*map(_Pose.undo, poses, batch.split([len(part) for part in parts]))])
+
+        denoised, share = self.prior.with_variance(_joined([*map(_Pose.show, poses, parts)]), sigma)
+        return back(denoised), back(share) if isinstance(share, Tensor) else share
+
+    def _pose(self, call: int, x: Tensor) -> _Pose:
         turns, mirror = divmod(call % self.orientations, 2)
-        flipped = [-1] if mirror else []
         # A shift wraps around, which would join a photograph's unlike borders in a false edge.
         is_photograph = x.ndim == 4 and x.shape[1] > 1
-        down, across = (0, 0) if is_photograph else SHIFTS[call % len(SHIFTS)]
+        shift = (0, 0) if is_photograph else SHIFTS[call % len(SHIFTS)]
+        return _Pose(turns, [-1] if mirror else [], *shift)
 
-        def back(image: Tensor) -> Tensor:
-            return image.flip(flipped).rot90(-turns, PLANE).roll((-down, -across), PLANE)
 
-        shown = x.roll((down, across), PLANE).rot90(turns, PLANE).flip(flipped)
-        denoised, share = self.prior.with_variance(shown, sigma)
-        return back(denoised), back(share) if isinstance(share, Tensor) else share
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat([*parts])

@@ -1,6 +1,6 @@
 """Gaussian noise that belongs to a slice, whatever the batching, sharding or resuming."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,11 +9,12 @@ from ctrecon.seeds import SAMPLER_STREAM, entropy
 
 
 class Noise:
-    """A stream for each item of a batch, decided by the seed, the run and the item's key."""
+    """A stream for each item of a batch, decided by the seed, the item's run and its key."""
 
-    def __init__(self, seed: int, run: int, keys: Iterable[int]) -> None:
-        self.run = run
-        states = (entropy((seed, SAMPLER_STREAM, run, key)).generate_state(1) for key in keys)
+    def __init__(self, seed: int, run: int | Sequence[int], keys: Sequence[int]) -> None:
+        self.run = [run] * len(keys) if isinstance(run, int) else run
+        items = zip(self.run, keys, strict=True)
+        states = (entropy((seed, SAMPLER_STREAM, *item)).generate_state(1) for item in items)
         self._streams = [torch.Generator().manual_seed(int(state[0])) for state in states]
 
     def like(self, x: Tensor) -> Tensor:

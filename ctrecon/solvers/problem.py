@@ -1,11 +1,12 @@
 """What every solver is given."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctrecon.operators.linear import Operator, norm
 
@@ -37,6 +38,20 @@ class Problem:
     coupling: Tensor | None = None
     advance: Callable[[float], None] = field(default=_unwatched, repr=False)
     guess: Tensor | None = None
+
+    def repeated(self, times: int) -> "Problem":
+        """Copies of the batch, one after another, that are not coupled to each other."""
+        if times == 1:
+            return self
+        y, variance, guess = self.y, self.variance, self.guess
+        ties = None if self.coupling is None else functional.pad(self.coupling, (0, 1))
+        return replace(
+            self,
+            y=torch.cat([y] * times),
+            variance=None if variance is None else torch.cat([variance] * times),
+            coupling=None if ties is None else ties.repeat(times)[:-1],
+            guess=None if guess is None else torch.cat([guess] * times),
+        )
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self.y), *self.operator.image_shape)

@@ -1,7 +1,7 @@
 """`ctrecon reconstruct`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -21,7 +21,7 @@ from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.solvers.methods import Solver
-from ctrecon.solvers.slabs import Slab, SlabSolver
+from ctrecon.solvers.slabs import Posed, Slab, SlabSolver
 from ctrecon.supervised.trained import BASELINES
 from ctrecon.version import VERSION
 from ctrecon.workflows.destination import Destination
@@ -91,7 +91,7 @@ def reconstruct(
         raise InputError("shards meet in their output, so they need `out`")
     warn_of_unfamiliar_scan(job)
     advance = advancing(progress, len(scan))
-    solved = [job.solve(slab, advance=advance) for slab in job.slabs]
+    solved = [slab for _, slab in job.solve_each(map(job.posed, job.slabs), advance)]
     return _assemble(job, solved.__getitem__)
 
 
@@ -115,18 +115,25 @@ def _to_files(
         warn_of_unfamiliar_scan(job)
         mine = list(enumerate(job.slabs))[shard.index :: shard.count]
         advance = advancing(progress, sum(len(slab) for _, slab in mine))
-        pieces, reused = {}, 0
-        for number, slab in mine:
-            sinograms = np.asarray(scan.sinograms.select(slab))
-            pieces[number] = digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
-            if partial.has(pieces[number]):
-                reused += len(slab)
-                advance(len(slab))
-            else:
-                partial.save(pieces[number], job.solve(slab, sinograms, advance).arrays())
+        pieces: dict[range, str] = {}
+        reused = 0
+
+        def unsolved() -> Iterator[Posed]:
+            nonlocal reused
+            for number, slab in mine:
+                sinograms = np.asarray(scan.sinograms.select(slab))
+                pieces[slab] = digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
+                if partial.has(pieces[slab]):
+                    reused += len(slab)
+                    advance(len(slab))
+                else:
+                    yield job.posed(slab, sinograms)
+
+        for slab, solved in job.solve_each(unsolved(), advance):
+            partial.save(pieces[slab], solved.arrays())
         if reused:
             notes.info("%d slice(s) came from an earlier, unfinished run", reused)
-        with partial.finishing(pieces) as everything:
+        with partial.finishing({number: pieces[slab] for number, slab in mine}) as everything:
             if everything is None:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None

@@ -28,13 +28,13 @@ def whole(body):
 @pytest.fixture
 def solved(monkeypatch):
     """The slabs that are really computed."""
-    slabs, solve = [], SlabSolver.solve
+    slabs, solve = [], SlabSolver.solve_together
 
-    def counting(self, slab, *arguments, **options):
-        slabs.append(slab)
-        return solve(self, slab, *arguments, **options)
+    def counting(self, batch, *arguments):
+        slabs.extend(posed.slab for posed in batch)
+        return solve(self, batch, *arguments)
 
-    monkeypatch.setattr(SlabSolver, "solve", counting)
+    monkeypatch.setattr(SlabSolver, "solve_together", counting)
     return slabs
 
 

@@ -1,8 +1,9 @@
 """Running a suite on CT slices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from ctrecon.evaluation.metrics import own_range_scores, score
 from ctrecon.evaluation.own_methods import read_own_result
 from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
-from ctrecon.evaluation.study import NO_DISC, Job, Study
+from ctrecon.evaluation.study import NO_DISC, Batch, Job, Study
 from ctrecon.evaluation.suite import Row
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.atomic import replacing
@@ -27,9 +28,10 @@ from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
+from ctrecon.solvers.capacity import MAX_BATCH_SLICES
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.solvers.slabs import Posed, SlabSolver
 from ctrecon.supervised.trained import scan_shape
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.workflows.options import ScanOptions
@@ -50,7 +52,9 @@ class CtStudy(Study):
     def __post_init__(self) -> None:
         self._solvers: dict[str, Solver] = {}
         self._site = lru_cache(8)(self._find_site)
-        self._measured = lru_cache(1)(self._measure)
+        # On a GPU each row goes through a whole batch of cases before the next row does.
+        kept = MAX_BATCH_SLICES if self.device.type == "cuda" else 1
+        self._measured = lru_cache(kept)(self._measure)
         self._radon = lru_cache(1)(radon)
 
     @cached_property
@@ -153,26 +157,57 @@ class CtStudy(Study):
         disc = None if job.disc == NO_DISC else job.disc
         return self.case_hashes[job.case], protocol, own, disc, job.row.samples
 
-    def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
+    def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
         if job.row.folder:
-            return lambda: self._own_result(job)
+            return Batch([job], lambda: [self._own_result(job)])
+        if (solver := self.solver(job)) is None:
+            return self._own_function(job, prior)
+
+        def slab_solver(job: Job) -> SlabSolver:
+            scan = self.scan(job.scan, job.case, job.disc)
+            settings = job.row.samples, self.seed, self.backend
+            return SlabSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
+
+        def posing(job: Job) -> Callable[[], Posed]:
+            """Preparing the rays is part of a method's time, and simulating them is not."""
+            sinograms = self._measured(job.scan, job.case, job.disc)
+            return partial(slab_solver(job).posed, range(1), sinograms)
+
+        slabs, jobs, poses = slab_solver(job), [job], [posing(job)]
+        slabs.capacity, first = self.capacity(job.row), poses[0]()
+        for other in islice(self._fellows(job), slabs.slabs_at_once(first) - 1):
+            if first.is_like((pose := posing(other))()):
+                jobs.append(other)
+                poses.append(pose)
+        self._operator(first.grid, first.geometry, slabs.backend)
+
+        def solve() -> list[np.ndarray]:
+            with prior.counting(solver.trained.generators if solver.trained else []):
+                return [slab.images[0] for slab in slabs.solve_together([pose() for pose in poses])]
+
+        return Batch(jobs, solve)
+
+    def _own_function(self, job: Job, prior: CountedDenoiser) -> Batch:
+        """It is given one seed and no keys, so it takes one case at a time."""
         scan = self.scan(job.scan, job.case, job.disc)
         sinograms = self._measured(job.scan, job.case, job.disc)
-        if (solver := self.solver(job)) is None:
-            y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
-            problem = Problem(y.float(), self._operator(scan.grid, scan.geometry, self.backend))
-            run = partial(self.function(job.row), problem)
-            return lambda: AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()
-        settings = job.row.samples, self.seed, self.backend
-        slabs = SlabSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
-        rays = slabs.prepared(sinograms)
-        self._operator(rays.grid, rays.geometry, slabs.backend)
+        y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
+        problem = Problem(y.float(), self._operator(scan.grid, scan.geometry, self.backend))
+        run = partial(self.function(job.row), problem)
+        return Batch(
+            [job], lambda: [AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()]
+        )
 
-        def solve() -> np.ndarray:
-            with prior.counting(solver.trained.generators if solver.trained else []):
-                return slabs.solve(range(1), sinograms).images[0]
+    def _fellows(self, job: Job) -> Iterator[Job]:
+        """The other unsolved jobs of its row and scan, on slices of the same grid."""
 
-        return solve
+        def kind(job: Job) -> tuple[object, ...]:
+            return job.scan, job.row.label, job.disc is None, self.cases[job.case].series.grid
+
+        for other in self.queue:
+            is_other = kind(other) == kind(job) and self.name(other) != self.name(job)
+            if is_other and self.needs_solving(other):
+                yield other
 
     def _operator(self, grid: ImageGrid, geometry: ScanGeometry, backend: str) -> Radon:
         """With its matrix built, which is then no part of a method's time."""

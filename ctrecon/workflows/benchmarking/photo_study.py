@@ -1,7 +1,7 @@
 """Running a suite on photographs, and the sections of its report."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,7 +20,7 @@ from ctrecon.evaluation.metrics import photo_scores
 from ctrecon.evaluation.pictures import photo_gallery
 from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
-from ctrecon.evaluation.study import Job, Study
+from ctrecon.evaluation.study import Batch, Job, Study
 from ctrecon.evaluation.summary import Column
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.io.examples import held_out_photographs
@@ -95,7 +95,7 @@ class PhotoStudy(Study):
         protocol = self.degradation(job.scan), self.seed, job.case, job.row.samples
         return self.case_hashes[job.case], protocol
 
-    def prepared(self, job: Job, prior: CountedDenoiser) -> Callable[[], np.ndarray]:
+    def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
         problem, solver = self.problem(job.scan, job.case), self.solver(job)
         tiled = Tiled(prior, self.prior_of(job.row).tile)
 
@@ -109,7 +109,7 @@ class PhotoStudy(Study):
             ]
             return displayable(torch.stack(found).mean(dim=0), problem)
 
-        return solve
+        return Batch([job], lambda: [solve()])
 
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:
         reference = self.reference(job.scan, job.case)
