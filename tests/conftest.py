@@ -24,6 +24,23 @@ def shared_data():
 
 
 @pytest.fixture
+def gpu(monkeypatch):
+    """A pretended `cuda` device, with its `free_bytes` and a count of `uploads`."""
+    import torch._dynamo  # noqa: F401  (on import it would ask the pretended GPU for more)
+
+    from ctrecon.devices import has_fast_bf16
+    from ctrecon.supervised.views import dense_radon
+    from tests.pretended_gpu import pretending
+
+    has_fast_bf16.cache_clear()
+    monkeypatch.setattr("ctrecon.operators.backends.has_astra", lambda: False)
+    with pretending(monkeypatch) as pretended:
+        yield pretended
+    has_fast_bf16.cache_clear()
+    dense_radon.cache_clear()
+
+
+@pytest.fixture
 def run(capsys):
     """Run the command line in this process, and return its exit code, stdout and stderr."""
     from ctrecon.cli import main

@@ -5,7 +5,7 @@ import torch
 import ctrecon
 from ctrecon import Denoiser, ImageGrid, Operator, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.operators.joseph import SampledRadon
+from ctrecon.priors.denoiser import Wrapped
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
 from ctrecon.solvers.diffusion import denoise_with_pullback, langevin_corrector, misfit_gradient
@@ -87,18 +87,49 @@ def test_either_gradient_brings_mcg_nearer(gradient):
     assert with_gradient < 0.85 * without
 
 
-@pytest.mark.parametrize("sigma", [0.02, 0.2])
-def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(sigma):
+class Skewed(Wrapped):
+    """As good a denoiser at `point`, whose Jacobian there is further from symmetric."""
+
+    def __init__(self, prior, point):
+        super().__init__(prior)
+        self.point = point
+
+    def __call__(self, x, sigma):
+        change = x - self.point
+        return self.prior(x, sigma) + 0.15 * (change.roll(1, -1) - change.roll(-1, -1))
+
+
+# The bounds are a tenth above what was measured.
+@pytest.mark.parametrize(
+    ("sigma", "curvature", "asymmetry", "both"),
+    [(0.02, 0.069, 0.18, 0.19), (0.2, 0.133, 0.32, 0.33)],
+)
+def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(
+    sigma, curvature, asymmetry, both, monkeypatch
+):
+    """D(x + v) - D(x) is J v but for D's curvature, and J v is J^T v but for J's asymmetry."""
+    monkeypatch.setattr(Prior, "allows_bf16", False)  # its rounding would swamp a small difference
     grid = ImageGrid(64, 64, 1.25, 1.25)
     operator = radon(grid, covering_geometry(grid, even_angles_rad(12)))
     truth = torch.from_numpy(draw(ELLIPSES, grid))[None] / 2
-    prior, problem = ctrecon.load_prior(device="cpu"), Problem(operator(truth), operator)
-    noisy = truth + sigma * Noise(0, 0, [0]).like(truth)
-    denoised, pullback = denoise_with_pullback(prior, noisy, sigma)
-    wanted = problem.correction(problem.residual(denoised), sigma, 3)
-    gradient = pullback(wanted)
-    assert relative_error(prior(noisy + wanted, sigma) - denoised, gradient) < 0.5
-    assert relative_error(wanted, gradient) > 0.7
+    bundled, problem = ctrecon.load_prior(device="cpu"), Problem(operator(truth), operator)
+    x = truth + sigma * Noise(0, 0, [0]).like(truth)
+    v = problem.correction(problem.residual(bundled(x, sigma)), sigma, 3)
+
+    def errors(prior, v):
+        denoised, pullback = denoise_with_pullback(prior, x, sigma)
+        carried, gradient = prior(x + v, sigma) - denoised, pullback(v)
+        linear = (prior(x + v / 20, sigma) - prior(x - v / 20, sigma)) * 10
+        pairs = (carried, linear), (linear, gradient), (carried, gradient), (v, gradient)
+        return np.array([relative_error(*pair) for pair in pairs])
+
+    *found, without_the_prior = errors(bundled, v)
+    assert (np.array(found) < [curvature, asymmetry, both]).all(), found
+    assert without_the_prior > 2.5 * both
+    # Curvature is of second order, so its share falls with the change.
+    assert errors(bundled, v / 4)[0] < 0.3 * found[0]
+    assert errors(bundled, 2 * v)[0] > curvature
+    assert (errors(Skewed(bundled, x), v)[1:3] > [asymmetry, both]).all()
 
 
 @pytest.mark.parametrize("consistency", ["paper", "released"])
@@ -245,24 +276,6 @@ def short_run(method, operator, device, variance):
     problem = Problem(y, operator, variance and variance * y, torch.ones(1, device=device))
     solver = Solver.choose(method, settings={} if method == "fbp" else {"steps": 2})
     return solver(problem, prior, Noise(0, 0, [0, 1]))
-
-
-@pytest.mark.parametrize(("method", "variance"), METHODS_AND_VARIANCES)
-def test_no_solver_mixes_devices(method, variance, monkeypatch):
-    monkeypatch.setattr("ctrecon.solvers.problem.MAX_FINAL_STEPS", 2)
-    operator = SampledRadon(GRID, OPERATOR.geometry)
-    with StrictDevices():
-        assert short_run(method, operator, torch.device("meta"), variance).is_meta
-
-
-class StrictDevices(torch.utils._python_dispatch.TorchDispatchMode):
-    """Refuse tensors of two devices in one operation, as CUDA does and `meta` does not always."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        leaves = torch.utils._pytree.tree_leaves((args, kwargs))
-        devices = {leaf.device for leaf in leaves if torch.is_tensor(leaf) and leaf.ndim}
-        assert len(devices) < 2 or function is torch.ops.aten.copy_.default, function
-        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.cuda
