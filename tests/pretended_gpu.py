@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
@@ -18,6 +19,8 @@ CLAIMS = {"device": DEVICE, "is_cuda": True, "is_cpu": False}
 MOVES = {"to", "cuda", "cpu", "type_as"}
 FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor", "sparse_csr_tensor"}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+_marked = {}
 
 
 def tensors_in(values):
@@ -39,7 +42,13 @@ def memory_of(tensor):
 
 
 def on_gpu(tensor):
-    return hasattr(memory_of(tensor), "on_gpu")
+    return memory_of(tensor)._cdata in _marked
+
+
+def mark(tensor):
+    """A weak reference keeps the storage's address from being used again."""
+    memory = memory_of(tensor)
+    _marked[memory._cdata] = StorageWeakRef(memory)
 
 
 class PretendedGpu(TorchFunctionMode):
@@ -86,7 +95,7 @@ class PretendedGpu(TorchFunctionMode):
                 with torch._C._DisableTorchDispatch():
                     result = function(*args, **kwargs).clone()
                 if to_gpu:
-                    memory_of(result).on_gpu = True
+                    mark(result)
                     self.uploads[name] += 3 if result.is_sparse_csr else 1
                 return result
         before = self.making_on_gpu, self.asked
@@ -118,21 +127,21 @@ class Kernels(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             kwargs, kernel, gpu = kwargs or {}, function.overloadpacket, self.gpu
             given = tensors_in([*args, *kwargs.values()])
-            memories = list(map(memory_of, given))
-            there = [hasattr(memory, "on_gpu") for memory in memories]
+            addresses = [memory_of(tensor)._cdata for tensor in given]
+            there = [address in _marked for address in addresses]
             left = [t for t, is_there in zip(given, there, strict=True) if t.ndim and not is_there]
             if kernel is aten.lift_fresh and left and gpu.making_on_gpu:  # as in x[[1, 0]]
                 gpu.uploads["list"] += 1
-                memories[0].on_gpu = True
+                mark(given[0])
             if any(there) and left:
                 if kernel is not aten.copy_ and not (kernel in INDEXING and there[0]):
                     raise RuntimeError(f"Expected all tensors to be on the same device: {function}")
                 gpu.uploads[kernel.__name__] += there[0] * len(left)
             result = function(*args, **kwargs)
             if gpu.making_on_gpu if gpu.asked or not given else any(there):
-                for memory in map(memory_of, tensors_in([result])):
-                    if not any(memory is own for own in memories):
-                        memory.on_gpu = True
+                for tensor in tensors_in([result]):
+                    if memory_of(tensor)._cdata not in addresses:
+                        mark(tensor)
             return result
 
 
@@ -141,6 +150,7 @@ def pretending(patch):
     gpu = PretendedGpu()
     answers = {
         "is_available": lambda: True,
+        "is_current_stream_capturing": lambda: False,
         "device_count": lambda: 1,
         "set_device": lambda device: None,
         "get_device_name": lambda device=None: "Pretended GPU",
@@ -162,3 +172,4 @@ def pretending(patch):
     patch.setattr(torch.autograd, "_engine_run_backward", backward)
     with gpu, Kernels(gpu):
         yield gpu
+    _marked.clear()
