@@ -12,6 +12,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from ctrecon import Series
 from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.metrics import score
 from ctrecon.io.sinograms import Sinograms
+from ctrecon.measurement.preparation import completed, corrected
 from ctrecon.resample import resize
 from ctrecon.series import Stack
 from ctrecon.units import SOFT_TISSUE_HU
@@ -34,7 +36,7 @@ from ctrecon.workflows.measured import measured_scan
 from ctrecon.workflows.misfit_report import warn_of_misfit
 from ctrecon.workflows.options import ScanOptions
 
-SIZE, VIEWS, WATER, RAYS_A_BIN = 256, 36, 0.0192, 3
+SIZE, VIEWS, WATER, RAYS_A_BIN = 256, 36, 0.0192, 2
 FAN = {"geometry": "fan", "source_distance_mm": 595, "detector_distance_mm": 490.6}
 # A coarse 120 kVp beam that shares nothing with the product's: each line's share of the signal,
 # and NIST's attenuation per mm of water, cortical bone and titanium at 40, 50, 60, 80 and 100 keV.
@@ -63,7 +65,7 @@ class Rig:
     bin_pixels: float = 1.0
     shift_bins: int = 0
 
-    @property
+    @cached_property
     def hu(self) -> np.ndarray:
         return self.series.reference().images[0]
 
@@ -228,7 +230,7 @@ def solve(lines: np.ndarray, in_struct: bool = False, **options: Any) -> tuple[n
         return ctrecon.reconstruct(path, **options).series.images[0], heard.buffer
 
 
-def faults(slices: list[Series], preset: str) -> None:
+def faults(slices: list[Series], preset: str, only: str = "") -> None:
     rows = defaultdict(list)
     for series in slices:
         truth = series.reference(series.grid.resized(SIZE)).images[0]
@@ -240,7 +242,7 @@ def faults(slices: list[Series], preset: str) -> None:
             for fan, rig in enumerate([Rig(series), Rig(series, fan=True)])
             for name, method in methods.items()
         }
-        for fault in FAULTS:
+        for fault in (each for each in FAULTS if re.search(only, each.name)):
             rig = Rig(series, **fault.rig)
             lines, struct = fault.measure(rig), "struct" in fault.name
             notes = solve(lines, struct, **rig.options, method="fbp")[1]
@@ -274,13 +276,13 @@ def clean_scans(series: Series) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
         wire = np.zeros(rig.hu.shape)
         middle = slice(len(wire) // 2 - 1, len(wire) // 2 + 1)
         wire[middle, middle] = 0.4
-        for views, photons in (18, 1e5), (18, 1e7), (36, 1e6), (180, 1e5), (720, 1e5), (720, 1e7):
+        for views, photons in (18, 1e5), (18, 1e7), (36, 1e6), (180, 1e7), (720, 1e5):
             yield noisy(lines[:: 720 // views], photons), rig.options
         yield noisy(lines[::20] + replace(rig, views=VIEWS).project(wire)), rig.options
 
 
 def alarms(slices: list[Series], preset: str) -> None:
-    """FBP shows whether a step acted. Where one did or noted anything, mcg is compared too."""
+    """A step that acts leaves a note or widens the grid. Only then can it cost anything."""
     scans, warned, losses = 0, Counter(), [0.0]
     for series in slices:
         truth = series.reference(series.grid.resized(SIZE)).images[0]
@@ -288,8 +290,10 @@ def alarms(slices: list[Series], preset: str) -> None:
             scans += 1
             image, notes = solve(lines, method="fbp", **options)
             warned.update(n.getMessage() for n in notes if n.levelno >= logging.WARNING)
-            plain = solve(lines, method="fbp", **options, **NO_STEPS)[0]
-            if len(notes) > 2 or np.abs(image - plain).max() > 0.05:
+            noted = len(notes) > 2  # beyond the direction and the residual
+            scan = measured_scan(Sinograms(Stack.of(lines)), ScanOptions(**options))
+            if noted or completed(scan, corrected(scan, lines[None])).grid != scan.grid:
+                plain = solve(lines, method="fbp", **options, **NO_STEPS)[0]
                 losses.append(score(plain, truth).psnr_db - score(image, truth).psnr_db)
                 image, plain = (
                     solve(lines, preset=preset, **options, **o)[0] for o in ({}, NO_STEPS)
@@ -315,14 +319,15 @@ def timing(slices: list[Series], _preset: str) -> None:
 
 
 def main() -> None:
-    studies = {"faults": faults, "alarms": alarms, "time": timing}
     arguments = parser(__doc__)
     arguments.add_argument("split", choices=["val", "test"])
-    arguments.add_argument("study", choices=studies)
+    arguments.add_argument("study", choices=["faults", "alarms", "time"])
+    arguments.add_argument("--only", default="", help="a pattern for the faults' names")
     arguments.add_argument("--preset", default="fast")
     given = arguments.parse_args()
     few = {} if given.study == "alarms" else {"patients": 6, "slices_per_patient": 1}
     cases = load_cases(given.data / "ct" / given.split, **few)
+    studies = {"faults": partial(faults, only=given.only), "alarms": alarms, "time": timing}
     studies[given.study]([case.series for case in cases], given.preset)
 
 

@@ -13,7 +13,7 @@ INDEPENDENT_VIEWS = 36
 WIDEST_RUN, MOST_RUNS = 32, 100
 SLOPE_CHANNELS = 9
 # In standard errors: a run's height, and each of the steps at its ends.
-SURE_HEIGHT, SURE_STEP = 6.5, 4.0
+SURE_HEIGHT, SURE_STEP = 5.5, 3.0
 SMALLEST_ERROR = 0.02
 # A channel that is off by more than this line integral has lost its signal, not just its gain.
 LARGEST_GAIN_ERROR = 1.0
@@ -77,10 +77,10 @@ def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | N
     rise, fall = steps[start], -steps[stop]
     rise, fall = np.where(start == 0, fall, rise), np.where(stop == detectors, rise, fall)
     height = np.sign(rise) * np.minimum(np.abs(rise), np.abs(fall))
-    sureness = np.abs(rise + fall) / np.hypot(doubt[start], doubt[stop])
+    sureness = np.abs(rise + fall) / np.hypot(doubt[start], doubt[stop]) / (1 + at_end)
     sure = (np.abs(rise) > SURE_STEP * doubt[start]) & (np.abs(fall) > SURE_STEP * doubt[stop])
     # The wider a run, the likelier it is that two unrelated steps bound it.
-    alike = np.abs(rise - fall) <= np.abs(rise + fall) / np.minimum(width, 4)
+    alike = np.abs(rise - fall) <= np.abs(rise + fall) / np.minimum(width + 1, 4)
     sure &= alike & (np.abs(height) > SMALLEST_ERROR) & ~(at_end & (width > 3))
     score = sure * (sureness > SURE_HEIGHT) * np.abs(height) / np.sqrt(width)
     best = np.unravel_index(score.argmax(), score.shape)

@@ -50,7 +50,7 @@ class Probe:
         geometry = binned_geometry(geometry.with_views(views), factor)
         # Air that reads a little above zero cuts nothing off.
         air = max(0.0, float(np.quantile(lines, 0.05))) * (not truncation.is_cut(lines[None])[0])
-        met = coarse.object_rays(lines - air, FAINT_SHARE).any(axis=0)
+        met = coarse.object_rays(lines - air, FAINT_SHARE).max(axis=0)
         radius_mm = 1.1 * float(np.abs(geometry.distances_mm()[met]).max(initial=1e-6))
         if is_cut := bool(met[[0, -1]].any()):
             radius_mm = CUT_RADIUS * float(np.abs(geometry.distances_mm()).max())

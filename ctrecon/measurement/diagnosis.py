@@ -18,7 +18,7 @@ HARMLESS_MISFIT = 0.015
 # An explanation must shrink the misfit by this factor for each thing that it changes.
 LEAST_GAIN = 2.2
 ARC_STEP_DEG = 20
-TRIED_ARCS_DEG = np.arange(80, 381, ARC_STEP_DEG)
+TRIED_ARCS_DEG = range(80, 381, ARC_STEP_DEG)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def _with_best_arc(probe: Probe, way: Explanation, given_arc_deg: float) -> Expl
     # Shorter arcs always fit better, so the true one shows as a dip and not as the least value.
     logs = np.log([misfit(arc) + 1e-9 for arc in TRIED_ARCS_DEG])
     dips = np.diff(logs, 2, prepend=logs[0], append=logs[-1] + 1)
-    nearest = TRIED_ARCS_DEG[(dips - 0.2 * logs).argmax()]
+    nearest = TRIED_ARCS_DEG[int((dips - 0.2 * logs).argmax())]
     arc = least(misfit, nearest - ARC_STEP_DEG, nearest + ARC_STEP_DEG, 0.005)[0]
     return replace(way, stretch=arc / given_arc_deg)
 

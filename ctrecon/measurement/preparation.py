@@ -74,6 +74,7 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     if grid and scan.corrections.truncation_correction:
         rays = replace(rays, grid=grid)
     rays = rays.noting(is_cut=is_cut, overfills_grid=[grid != rays.grid] * len(is_cut))
+    rays = rays.noting(widened_side=[max(rays.grid.shape) * (rays.grid != scan.grid)] * len(is_cut))
     if scan.corrections.metal_correction and scan.units == "hu":
         metal = np.array([coarse.metal_lines(row, rays.geometry, water) for row in rays.lines])
         # Rays that graze it are no better than those through its middle.

@@ -115,6 +115,7 @@ def _share(study: Study, jobs: list[Job], shard: Shard) -> list[Job]:
 
 
 def _run(study: Study, jobs: list[Job], shard: Shard, progress: Progress | None) -> None:
+    study.queue = jobs
     # Of jobs that share an image, the first solves it.
     unsolved = {study.name(job): job for job in reversed(jobs) if study.needs_solving(job)}
     forecast = Forecast(job.row.label for job in unsolved.values())

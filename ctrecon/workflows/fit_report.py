@@ -81,6 +81,9 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: SlabSolver) -> N
         notes.info("Corrected for water by the given polynomial")
     if (factor := binning(job.scan)) > 1:
         notes.info("Each %d detectors were joined into one", factor)
+    if job.solver.fits_model and _count(figures, "widened_side"):
+        side = figures["widened_side"].max()
+        notes.info("The image was cut from one of up to %d pixels, which holds the object", side)
     if metal := _count(figures, "has_metal"):
         handled = "count for less" if job.solver.uses_prior else "draw streaks with this method"
         notes.info("%d slice(s) hold metal, and the rays through it %s", metal, handled)

@@ -87,8 +87,8 @@ class ScanOptions(Faults, Corrections):
             raise InputError(f"{flag(name)} does not apply {reason}; leave it out")
 
     def faults(self) -> Faults:
-        values = self.model_dump(include=set(Faults.model_fields))
-        return Faults(**values | ({} if self.kvp else {"filtration_mm": Faults().filtration_mm}))
+        names = set(Faults.model_fields) if self.kvp else FAULT_OPTIONS
+        return Faults(**self.model_dump(include=names))
 
     def corrections(self) -> dict[str, Any]:
         if self.kvp is None and len(self.water_correction) != 1:
