@@ -29,7 +29,7 @@ PriorFile = Annotated[
     Path | None,
     Option(
         "--prior",
-        help="Weights, a score_sde checkpoint or a diffusers model. Default: a bundled one.",
+        help="Weights, bundled-ncsnpp, a score_sde checkpoint or a diffusers model.",
     ),
 ]
 Weights = Annotated[

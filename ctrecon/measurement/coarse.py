@@ -13,6 +13,8 @@ from ctrecon.operators.joseph import SampledRadon
 MOST_VIEWS = 90
 # The object's outermost rays hold at least this share of the peak.
 OBJECT_SHARE = 0.04
+# They also stand this many deviations above the noise, which is all that an empty slice holds.
+SURE_SIGNAL, MEDIAN_SECOND_DIFFERENCE = 4.0, 1.65
 # A fan's source must lie beyond an image's corners.
 LARGEST_RADIUS_SHARE = 0.68
 
@@ -31,7 +33,8 @@ def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
 def object_rays(lines: np.ndarray, share: float = OBJECT_SHARE) -> np.ndarray:
     """Which rays of (..., views, detectors) meet the object, whatever the noise of a few."""
     smoothed = ndimage.median_filter(lines, 3, axes=(-1,))
-    return smoothed > share * max(float(np.quantile(smoothed, 0.995)), 1e-9)
+    noise = np.median(np.abs(ndimage.correlate1d(lines, [1, -2, 1]))) / MEDIAN_SECOND_DIFFERENCE
+    return smoothed > max(share * np.quantile(smoothed, 0.995), SURE_SIGNAL * noise, 1e-9)
 
 
 def object_radius_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:

@@ -17,6 +17,9 @@ OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
 OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 9e-4, 0.97
 # Times water: fat and muscle, with a few ribs.
 OUTER_DENSITY = 1.03
+# Air reads up to this line integral when the beam has drifted since the flat field.
+LARGEST_DRIFT = 0.06
+LEAST_CUT_SHARE = 0.01
 # Sizes grow in steps, so that the slabs of a scan share a few projectors.
 SIZE_STEP = 8
 LARGEST_WIDENED_SIDE = 1536
@@ -24,7 +27,8 @@ LARGEST_WIDENED_SIDE = 1536
 
 def is_cut(lines: np.ndarray) -> np.ndarray:
     """Whether the object runs off the detector, for each row of (rows, views, detectors)."""
-    return np.array([coarse.object_rays(row)[:, [0, -1]].sum() > len(row) / 50 for row in lines])
+    met = np.array([coarse.object_rays(row) for row in lines]) & (lines > LARGEST_DRIFT)
+    return met[..., [0, -1]].mean(axis=(1, 2)) > LEAST_CUT_SHARE
 
 
 def measured_radius_mm(geometry: ScanGeometry) -> float:
@@ -89,7 +93,7 @@ def holding_grid(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> 
     cos, sin = np.abs(np.cos(normals)), np.abs(np.sin(normals))
     slack = max(grid.pixel_size_mm, geometry.ray_spacing_mm)
     missing = np.abs(distances) > (width * cos + height * sin) / 2 + slack
-    if not (coarse.object_rays(lines) & missing).any():
+    if not (coarse.object_rays(lines) & (lines > LARGEST_DRIFT) & missing).any():
         return grid
     radius_mm = coarse.object_radius_mm(lines, geometry)
     rows = grid.rows + 2 * _steps_of(radius_mm - height / 2, grid.row_spacing_mm)

@@ -21,7 +21,7 @@ def load_prior(
     device: str = "auto",
     compile: bool = False,
 ) -> Prior:
-    """Load a weights file, a diffusers pipeline, "bundled-colour", or the bundled CT prior.
+    """Load a weights file, a diffusers pipeline, "bundled-ncsnpp", "bundled-colour" or the default.
 
     A score_sde checkpoint or a diffusers model of one channel does not say which HU its black and
     white stand for, so it needs `hu_range`. `compile` uses `torch.compile` where that works.

@@ -240,3 +240,10 @@ def test_each_row_of_a_detector_has_its_own_faults(solve):
     rows = np.stack([CLEAN, CLEAN, CLEAN])
     rows[1, :, 90] += 0.3
     assert solve(rows).warnings.endswith("in 1 slice(s): 90")
+
+
+@pytest.mark.parametrize("drift", [0, 0.02])
+def test_an_empty_slice_beside_the_patient_draws_no_warning(solve, drift):
+    found = solve(np.stack([noisy(0 * CLEAN, 1e5), CLEAN]) + drift, method="mcg")
+    assert not found.warnings
+    assert len(found.notes) == 2

@@ -76,7 +76,7 @@ def test_the_predictor_and_corrector_are_the_ve_schedulers(tmp_path):
     found = reverse_predictor(x, denoised, sigma, next_sigma, noise(1))
     torch.testing.assert_close(found, wanted.prev_sample, atol=1e-4, rtol=0)
     wanted = scheduler.step_correct(score, x, torch.Generator().manual_seed(1))
-    found = langevin_corrector(x, denoised, sigma, noise(1), 0.16)
+    found = langevin_corrector(x, denoised, sigma, noise(1), 0.16, "adaptive")
     torch.testing.assert_close(found, wanted.prev_sample, atol=1e-4, rtol=0)
 
 
