@@ -1,4 +1,4 @@
-"""FBP of two measured scans without and with the channel correction, as a figure and a picture."""
+"""FBP of two measured scans without and with the channel correction, side by side."""
 
 import tempfile
 from pathlib import Path
@@ -7,8 +7,6 @@ import numpy as np
 from common import parser
 from matplotlib.figure import Figure
 from PIL import Image
-from scipy import ndimage
-from skimage.transform import warp_polar
 
 import ctrecon
 
@@ -23,14 +21,6 @@ def middle_row(folder: Path) -> np.ndarray:
     return np.array([view[:, view.shape[1] // 2] for view in views])
 
 
-def ring_strength(image: np.ndarray, radius: int) -> float:
-    """The RMS of the fine detail that is the same all around the axis."""
-    polar = warp_polar(image, center=(np.array(image.shape) - 1) / 2, radius=radius, order=3)
-    detail = polar - ndimage.gaussian_filter1d(polar, 2, axis=1)
-    # Each quarter by itself, since a scan of 180 degrees draws half rings.
-    return float(np.sqrt(np.mean(np.median(detail.reshape(4, -1, radius), axis=1) ** 2)))
-
-
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--out", type=Path, default=Path("rings.png"))
@@ -40,17 +30,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         np.save(row := Path(folder, "row.npy"), middle_row(given.data / "measured" / "bench-cone"))
         scans = {
-            "Bench phantom": (row, BENCH, 44, 62),
-            "Tooth": (given.data / "measured" / "tooth.h5", {"pixel_size_mm": 1}, 100, 100),
+            "Bench phantom": (row, BENCH, 62),
+            "Tooth": (given.data / "measured" / "tooth.h5", {"pixel_size_mm": 1}, 100),
         }
-        for name, (path, options, radius, shown) in scans.items():
+        for name, (path, options, shown) in scans.items():
             results = (
                 ctrecon.reconstruct(path, **BOTH, **options, slices="0", channel_correction=on)
                 for on in (False, True)
             )
             images = [result.series.images[0] for result in results]
-            before, after = (ring_strength(image, radius) for image in images)
-            print(f"{name}: {after / before:.0%} of the rings' strength is left")
             middle = slice(len(images[0]) // 2 - shown, len(images[0]) // 2 + shown)
             white = np.quantile(images[0][middle, middle], 0.99)
             for image, state in zip(images, ("as measured", "corrected"), strict=True):

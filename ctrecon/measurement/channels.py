@@ -63,8 +63,8 @@ def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spread = np.maximum(spread, ndimage.median_filter(spread, SLOPE_CHANNELS))
     doubt = MEDIAN_COST * spread / np.sqrt(min(len(lines), INDEPENDENT_VIEWS))
     # Where all channels are a little off, a bad one must stand out from them too.
-    least = max(1e-4, np.median(np.abs(usual)) / NORMAL_MEDIAN)
-    return np.pad(usual, 1), np.pad(np.maximum(doubt, least), 1, "edge")
+    around = ndimage.percentile_filter(np.abs(usual), 68, 2 * WIDEST_RUN)
+    return np.pad(usual, 1), np.pad(np.maximum(doubt, around).clip(1e-4), 1, "edge")
 
 
 def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | None:
@@ -78,9 +78,14 @@ def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | N
     rise, fall = np.where(start == 0, fall, rise), np.where(stop == detectors, rise, fall)
     height = np.sign(rise) * np.minimum(np.abs(rise), np.abs(fall))
     sureness = np.abs(rise + fall) / np.hypot(doubt[start], doubt[stop]) / (1 + at_end)
-    sure = (np.abs(rise) > SURE_STEP * doubt[start]) & (np.abs(fall) > SURE_STEP * doubt[stop])
     # The wider a run, the likelier it is that two unrelated steps bound it.
+    least = SURE_STEP + np.log2(width)
+    sure = (np.abs(rise) > least * doubt[start]) & (np.abs(fall) > least * doubt[stop])
     alike = np.abs(rise - fall) <= np.abs(rise + fall) / np.minimum(width + 1, 4)
+    # An object's edge rises over several channels, and a module's gain changes at one.
+    beside = np.pad(steps, 1)
+    is_sharp = np.maximum(beside[:-2] * steps, beside[2:] * steps) < steps**2 / 4
+    sure &= (width < 3) | (is_sharp[start] & is_sharp[stop])
     sure &= alike & (np.abs(height) > SMALLEST_ERROR) & ~(at_end & (width > 3))
     score = sure * (sureness > SURE_HEIGHT) * np.abs(height) / np.sqrt(width)
     best = np.unravel_index(score.argmax(), score.shape)

@@ -32,7 +32,10 @@ class Solved(list):
 
 
 @pytest.fixture
-def solved(monkeypatch):
+def solved(monkeypatch, request):
+    # A shell starts its background jobs with SIGINT ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     labels, solve = Solved(), Study._solve
 
     def noting(study, job):

@@ -154,7 +154,9 @@ def test_12_bit_jpeg_that_dcmtk_wrote(tmp_path, tags):
 
 
 def jpeg_2000(**options):
-    return imagecodecs.jpeg2k_encode(STORED, codecformat="j2k", bitspersample=12, **options)
+    stream = imagecodecs.jpeg2k_encode(STORED, codecformat="j2k", bitspersample=12, **options)
+    # Older encoders leave the rest of their buffer after the end marker.
+    return b"".join(bytes(stream).partition(b"\xff\xd9")[:2])
 
 
 @pytest.mark.parametrize(

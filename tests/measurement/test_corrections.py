@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from skimage.io import imread
 from skimage.transform import radon
 
 from ctrecon import InputError
@@ -244,6 +245,13 @@ def test_each_row_of_a_detector_has_its_own_faults(solve):
 
 @pytest.mark.parametrize("drift", [0, 0.02])
 def test_an_empty_slice_beside_the_patient_draws_no_warning(solve, drift):
-    found = solve(np.stack([noisy(0 * CLEAN, 1e5), CLEAN]) + drift, method="mcg")
+    found = solve(np.stack([noisy(0 * CLEAN, 1e5), CLEAN]) + drift)
     assert not found.warnings
     assert len(found.notes) == 2
+
+
+def test_the_wall_of_a_measured_cylinder_is_no_run_of_bad_channels(shared_data):
+    folder = shared_data / "measured" / "bench-cone"
+    views = np.array([imread(folder / f"Projection{angle}.png") for angle in range(0, 360, 2)])
+    rows = np.log(5e4 / views[:, :, 60:120:3]).transpose(2, 0, 1)
+    assert max(np.count_nonzero(bad_channels(row, 86)) for row in rows) <= 2
