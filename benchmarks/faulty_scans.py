@@ -29,8 +29,8 @@ from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.metrics import score
 from ctrecon.io.sinograms import Sinograms
 from ctrecon.measurement.preparation import completed, corrected
-from ctrecon.resample import resize
 from ctrecon.series import Stack
+from ctrecon.support.resample import resize
 from ctrecon.units import SOFT_TISSUE_HU
 from ctrecon.workflows.measured import measured_scan
 from ctrecon.workflows.misfit_report import warn_of_misfit

@@ -12,9 +12,9 @@ from common import parser
 from torch.utils.flop_counter import FlopCounterMode
 
 import ctrecon
-from ctrecon.devices import has_fast_bf16
 from ctrecon.priors.prior import Prior
 from ctrecon.series import Stack
+from ctrecon.support.devices import has_fast_bf16
 
 SIRT_ITERATIONS = 50
 MATRIX_SIDE = 2048

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.limits import MAX_DETECTORS, MAX_MATRIX, MAX_VIEWS, check_count
+from ctrecon.support.limits import MAX_DETECTORS, MAX_MATRIX, MAX_VIEWS, check_count
 
 SMALLEST_LENGTH_MM = 1e-7
 LARGEST_LENGTH_MM = 1e7

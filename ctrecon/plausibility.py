@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ctrecon.notes import notes
 from ctrecon.series import Series
+from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU
 
 AXIAL_COSINE = 0.7

@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 KVP_RANGE = (40, 150)
 

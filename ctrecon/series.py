@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
-from ctrecon.resample import resize
+from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, MAX_HU
 
 Vector = tuple[float, float, float]

@@ -28,8 +28,8 @@ def gpu(monkeypatch):
     """A pretended `cuda` device, with its `free_bytes` and a count of `uploads`."""
     import torch._dynamo  # noqa: F401  (on import it would ask the pretended GPU for more)
 
-    from ctrecon.devices import has_fast_bf16
     from ctrecon.supervised.views import dense_radon
+    from ctrecon.support.devices import has_fast_bf16
     from tests.pretended_gpu import pretending
 
     has_fast_bf16.cache_clear()

@@ -3,8 +3,9 @@
 import pytest
 import torch
 
-from ctrecon import InputError, devices
-from ctrecon.devices import choose_device, has_fast_bf16
+from ctrecon import InputError
+from ctrecon.support import devices
+from ctrecon.support.devices import choose_device, has_fast_bf16
 from ctrecon.workflows import doctor
 
 TOO_OLD = "The NVIDIA driver on your system is too old (found version 12020)."

@@ -9,7 +9,6 @@ import torch
 
 import ctrecon
 from ctrecon import ImageGrid, radon
-from ctrecon.devices import choose_device
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.dataset import write_dataset
 from ctrecon.operators.joseph import SampledRadon
@@ -18,6 +17,7 @@ from ctrecon.priors.prior import Card, Prior
 from ctrecon.priors.tiles import Tiled
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import METHODS
+from ctrecon.support.devices import choose_device
 from tests.learning.runs import NCSNPP, UNET, Runs
 from tests.phantoms import body_hu
 

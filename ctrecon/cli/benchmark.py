@@ -6,7 +6,7 @@ from typer import Argument, Option
 import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import progress_of
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 
 def command(

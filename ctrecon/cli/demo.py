@@ -7,7 +7,7 @@ import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table, progress_of
 from ctrecon.cli.evaluate import formatted
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 
 def command(

@@ -12,9 +12,9 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-from ctrecon.columns import aligned
-from ctrecon.notes import notes
-from ctrecon.progress import Progress
+from ctrecon.support.columns import aligned
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress
 
 SECONDS_BETWEEN_LINES = 30
 

@@ -9,7 +9,7 @@ import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import progress_of
 from ctrecon.io.text import parse_assignments
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 # EX_TEMPFAIL: the run is saved but not finished, and should be started again.
 STOPPED_EARLY = 75

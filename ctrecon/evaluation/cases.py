@@ -12,8 +12,8 @@ from ctrecon.io.dicom.splits import by_split_folder
 from ctrecon.io.dicom.survey import survey_entries
 from ctrecon.io.examples import head_slice
 from ctrecon.io.hdf5 import is_hdf5
-from ctrecon.notes import notes
 from ctrecon.series import Plane, Series, Stack
+from ctrecon.support.notes import notes
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
-from ctrecon.digest import digest
+from ctrecon.support.digest import digest
 
 EVERYTHING = "*"
 # Top-level statements that define no name. They run whenever their module is used.

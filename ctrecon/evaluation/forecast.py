@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from statistics import fmean
 
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 
 def duration(seconds: float) -> str:

@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.evaluation.fingerprint import fingerprint
 from ctrecon.io.versions import reading
-from ctrecon.notes import notes
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import suggestion
+from ctrecon.support.digest import digest
+from ctrecon.support.notes import notes
+from ctrecon.support.tables import suggestion
 
 # In solver units. Metal reaches about 15.
 LARGEST_VALUE = 100

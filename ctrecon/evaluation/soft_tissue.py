@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ctrecon.geometry import ImageGrid
-from ctrecon.resample import resize
+from ctrecon.support.resample import resize
 from ctrecon.units import SOFT_TISSUE_HU
 
 SMOOTHING_MM = 1.0

@@ -11,8 +11,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from ctrecon.devices import clock_for, has_fast_bf16, processor_name
-from ctrecon.digest import digest
 from ctrecon.evaluation.cases import spread_over_patients
 from ctrecon.evaluation.cost import CountedDenoiser
 from ctrecon.evaluation.fingerprint import fingerprint
@@ -30,6 +28,8 @@ from ctrecon.priors.prior import Prior
 from ctrecon.solvers.capacity import Capacity
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.supervised.trained import Trained
+from ctrecon.support.devices import clock_for, has_fast_bf16, processor_name
+from ctrecon.support.digest import digest
 from ctrecon.version import VERSION
 
 NO_DISC = Disc(0, 0)

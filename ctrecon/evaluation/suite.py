@@ -12,7 +12,7 @@ from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.text import read_toml
 from ctrecon.solvers.methods import Solver
-from ctrecon.tables import Table, suggestion
+from ctrecon.support.tables import Table, suggestion
 
 SUITES = Path(__file__).with_name("suites")
 IDLE_KEYS = {

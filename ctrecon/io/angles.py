@@ -9,8 +9,8 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.io.text import read_text
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_VIEWS, check_count
-from ctrecon.notes import notes
+from ctrecon.support.limits import MAX_VIEWS, check_count
+from ctrecon.support.notes import notes
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")

@@ -11,7 +11,7 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.io.hdf5_heap import check_text_heap
 from ctrecon.io.versions import kind_of, reading
-from ctrecon.limits import check_count
+from ctrecon.support.limits import check_count
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
 MAX_CHUNK_VALUES = 2**28

@@ -13,7 +13,7 @@ from typing import IO
 
 from ctrecon.errors import InputError
 from ctrecon.io.unpacking import CHUNK_BYTES, chunks
-from ctrecon.limits import MAX_TEXT_BYTES
+from ctrecon.support.limits import MAX_TEXT_BYTES
 
 NRRD_MAGIC = b"NRRD"
 GZIP_OR_ZLIB = zlib.MAX_WBITS | 32

@@ -13,8 +13,8 @@ from ctrecon.errors import InputError
 from ctrecon.io.affine import Slicing, axis_mark, even_affine
 from ctrecon.io.itk_header import ItkHeader
 from ctrecon.io.versions import reading
-from ctrecon.notes import notes
 from ctrecon.series import Series
+from ctrecon.support.notes import notes
 
 MAX_VOLUME_BYTES = 16 * 2**30  # ITK reads a volume whole
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1e3, "nm": 1e-6}

@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from ctrecon.errors import InputError
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 # Lustre mounted without flock, NFS without its lock daemon, FUSE, and Cray's DVS (524).
 NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}

@@ -14,8 +14,8 @@ from ctrecon.io.affine import Slicing, axis_mark, even_affine
 from ctrecon.io.raw_volume import RawVolume
 from ctrecon.io.unpacking import chunks, unpack
 from ctrecon.io.versions import reading
-from ctrecon.notes import notes
 from ctrecon.series import Series
+from ctrecon.support.notes import notes
 
 SWAP_RAS_AND_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}

@@ -14,7 +14,7 @@ from PIL import ExifTags, Image
 from ctrecon.errors import InputError
 from ctrecon.io.atomic import replacing
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_MATRIX, check_count
+from ctrecon.support.limits import MAX_MATRIX, check_count
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
 GREY_MODES, COLOUR_MODES = ("1", "L", "LA"), ("P", "PA", "RGB", "RGBA", "YCbCr")

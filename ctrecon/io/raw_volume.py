@@ -11,7 +11,7 @@ from nibabel.arrayproxy import ArrayProxy
 
 from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_MATRIX, MAX_SLICES, check_count
+from ctrecon.support.limits import MAX_MATRIX, MAX_SLICES, check_count
 
 
 def check_volume(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ctrecon.io.atomic import replacing
 from ctrecon.io.outputs import locked
 from ctrecon.io.versions import check_stamp, reading, stamp
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 APPEND_WAIT_SECONDS = 60
 

@@ -12,9 +12,9 @@ from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
 from ctrecon.io.hdf5_writing import create_hdf5
 from ctrecon.io.series_hdf5 import read_placement, write_placement
 from ctrecon.io.versions import check_stamp
-from ctrecon.limits import MAX_TEXT_BYTES, check_count
 from ctrecon.scan import Scan
 from ctrecon.series import Stack
+from ctrecon.support.limits import MAX_TEXT_BYTES, check_count
 
 WHAT = "a ctrecon scan file"
 PLAIN_FIELDS = ("ideal", "source_pixel_size_mm", "water_attenuation_per_mm")

@@ -21,8 +21,8 @@ from ctrecon.io.hdf5 import check_numbers, open_hdf5, read_plane
 from ctrecon.io.hdf5_writing import create_hdf5
 from ctrecon.io.raw_volume import check_volume
 from ctrecon.io.versions import check_stamp, reading
-from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.series import Plane, Series, Stack, Units
+from ctrecon.support.limits import MAX_SLICES, check_count
 
 Placement = tuple[ImageGrid, tuple[Plane, ...], dict[str, Any], Units]
 FIELDS = ("grid", "planes", "header", "units")

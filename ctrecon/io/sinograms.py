@@ -15,8 +15,8 @@ from ctrecon.errors import InputError
 from ctrecon.io.hdf5 import check_numbers, is_hdf5, open_hdf5
 from ctrecon.io.npy import open_npy
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_DETECTORS, MAX_SLICES, MAX_VIEWS, check_count
 from ctrecon.series import Stack
+from ctrecon.support.limits import MAX_DETECTORS, MAX_SLICES, MAX_VIEWS, check_count
 
 ARRAY_SUFFIXES = (".npy", ".tif", ".tiff", ".mat")
 WHAT = "a sinogram"

@@ -10,7 +10,7 @@ from typing import Any
 
 from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_TEXT_BYTES
+from ctrecon.support.limits import MAX_TEXT_BYTES
 
 OFFICE_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf"
 TOML_SLIPS = {

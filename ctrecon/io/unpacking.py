@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Protocol
 
 from ctrecon.errors import InputError
-from ctrecon.limits import MAX_UNPACKED_BYTES
+from ctrecon.support.limits import MAX_UNPACKED_BYTES
 
 CHUNK_BYTES = 2**20
 IN_MEMORY_BYTES = 2**22

@@ -9,12 +9,12 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ctrecon.devices import clock_for, has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.learning.batches import MicroBatch
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.tasks import Task
+from ctrecon.support.devices import clock_for, has_fast_bf16
 
 MAX_SKIPS_IN_A_ROW = 10
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctrecon.devices import has_fast_bf16
+from ctrecon.support.devices import has_fast_bf16
 
 MOMENTUM = 0.95
 NEWTON_SCHULZ_STEPS = 5

@@ -11,7 +11,7 @@ from ctrecon.io.dicom import Skipped
 from ctrecon.io.dicom.splits import SPLITS
 from ctrecon.io.photos import list_photos, read_photo
 from ctrecon.learning.preparation import Preparation, split_patients
-from ctrecon.resample import resize
+from ctrecon.support.resample import resize
 from ctrecon.units import PHOTO_RANGE
 
 CT_KEYS = {"include", "exclude", "patient", "val_patients", "test_patients"}

@@ -13,9 +13,9 @@ from ctrecon.io.dicom.entries import Entry
 from ctrecon.io.dicom.splits import SPLITS, by_split_folder
 from ctrecon.io.dicom.stacks import grouped
 from ctrecon.io.dicom.survey import UNUSABLE, survey_entries
-from ctrecon.limits import MAX_MATRIX
-from ctrecon.notes import notes
-from ctrecon.tables import Share, Table
+from ctrecon.support.limits import MAX_MATRIX
+from ctrecon.support.notes import notes
+from ctrecon.support.tables import Share, Table
 
 PLACEHOLDER_ID = re.compile(r"anon(ym\w*?[a-z])?|unknown|none|removed|patient|n/?a|[0x\W_]*", re.I)
 AXIAL_COSINE = 0.7

@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from ctrecon.tables import Share, Table
+from ctrecon.support.tables import Share, Table
 
 Beta = Annotated[float, Field(ge=0, lt=1)]
 

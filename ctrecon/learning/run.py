@@ -19,9 +19,9 @@ from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner, learning_rate_factor
 from ctrecon.learning.tasks import Task
 from ctrecon.learning.validation import Outcome, validate
-from ctrecon.notes import notes
 from ctrecon.priors.prior import Prior, training_stages
-from ctrecon.progress import Progress
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress
 from ctrecon.version import VERSION
 
 CHECKPOINT, LAST, BEST = "checkpoint.pt", "last.safetensors", "best.safetensors"

@@ -12,7 +12,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split
 from ctrecon.learning.lesions import with_lesions
 from ctrecon.learning.recipe import Recipe
-from ctrecon.resample import resize
+from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 BODY_THRESHOLD_HU = -900

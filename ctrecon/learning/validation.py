@@ -15,11 +15,11 @@ from ctrecon.learning.cluster import Cluster
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.prior import Prior
-from ctrecon.resample import central_square
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.support.resample import central_square
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 

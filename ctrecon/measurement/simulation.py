@@ -13,8 +13,8 @@ from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.linear import Map
 from ctrecon.scan import Scan
 from ctrecon.scanner import Faults
-from ctrecon.seeds import GAIN_STREAM, PHOTON_STREAM, entropy, slice_key
 from ctrecon.series import Series, Stack
+from ctrecon.support.seeds import GAIN_STREAM, PHOTON_STREAM, entropy, slice_key
 from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
 
 RAYS_A_PIXEL = 2
@@ -57,7 +57,7 @@ def simulate_scan(
         if faults.scatter:
             lines = scatter.add_scatter(lines.astype(float), faults.scatter)
         if photons < math.inf:
-            key = entropy((seed, PHOTON_STREAM, slice_key(series.planes[index])))
+            key = entropy((seed, PHOTON_STREAM, slice_key(series.planes[index].height_mm)))
             counts = np.random.default_rng(key).poisson(photons * np.exp(-lines.astype(float)))
             # A starved ray is taken as half a photon, which keeps its logarithm finite.
             lines = np.log(photons / np.maximum(counts, 0.5))

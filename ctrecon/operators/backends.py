@@ -6,10 +6,10 @@ import torch
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
-from ctrecon.notes import notes
 from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon, matrix_entries
 from ctrecon.operators.transform import Radon
-from ctrecon.tables import suggestion
+from ctrecon.support.notes import notes
+from ctrecon.support.tables import suggestion
 
 BACKENDS = ("auto", "torch", "astra")
 # With its transpose, a matrix of this many entries takes 640 MB.

@@ -6,8 +6,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from ctrecon.errors import InputError
-from ctrecon.seeds import MASK_STREAM, entropy
-from ctrecon.tables import suggestion
+from ctrecon.support.seeds import MASK_STREAM, entropy
+from ctrecon.support.tables import suggestion
 
 RANDOM_SHARE = 0.92
 STROKES, STROKE_CORNERS = 3, 4

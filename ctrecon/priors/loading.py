@@ -6,12 +6,12 @@ from pathlib import Path
 import torch
 
 from ctrecon.bundled import BUNDLED
-from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.io.diffusers_model import is_diffusers_source
-from ctrecon.notes import notes
 from ctrecon.priors.diffusers_prior import DiffusersPrior
 from ctrecon.priors.prior import Prior, read_network
+from ctrecon.support.devices import choose_device
+from ctrecon.support.notes import notes
 
 
 def load_prior(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ctrecon.errors import InputError
 from ctrecon.priors.ncsnpp import NCSNpp
 from ctrecon.priors.unet import UNet
-from ctrecon.tables import Table, suggestion
+from ctrecon.support.tables import Table, suggestion
 
 SMALL_TENSOR_VALUES = 2**19
 

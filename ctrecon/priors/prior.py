@@ -10,14 +10,14 @@ from pydantic import Field, PositiveFloat, model_validator
 from torch import Tensor, nn
 
 from ctrecon.bundled import BUNDLED
-from ctrecon.devices import has_fast_bf16
 from ctrecon.errors import InputError
 from ctrecon.io.score_sde import is_torch_file, read_score_sde
 from ctrecon.io.weights import checksum, load_tensors, read_weights, write_weights
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place
-from ctrecon.tables import Table
+from ctrecon.support.devices import has_fast_bf16
+from ctrecon.support.tables import Table
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 SCORE_SDE_SIGMAS = (0.01, 378.0)

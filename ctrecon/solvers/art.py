@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ctrecon.operators.linear import ratio
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class ArtSettings(Table):

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from ctrecon.devices import free_bytes
+from ctrecon.support.devices import free_bytes
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ctrecon.solvers.problem import Problem
 from ctrecon.supervised.trained import Trained
 from ctrecon.supervised.views import dense_radon, pasted
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class CganSettings(Table):

@@ -11,7 +11,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import project_at_level
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Share, Table
+from ctrecon.support.tables import Share, Table
 
 
 class DdrmSettings(Table):

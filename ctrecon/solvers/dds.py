@@ -12,7 +12,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, noise_levels
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Share, Table
+from ctrecon.support.tables import Share, Table
 
 
 class DdsSettings(Table):

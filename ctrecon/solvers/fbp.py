@@ -6,7 +6,7 @@ from ctrecon.errors import InputError
 from ctrecon.operators.filters import FilterName
 from ctrecon.operators.transform import Radon
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class FbpSettings(Table):

@@ -11,7 +11,7 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.total_variation import shrink
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.tomobar import tomobar_fista
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 POWER_STEPS = 10
 # The power method approaches the largest eigenvalue from below.

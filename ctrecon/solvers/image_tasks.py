@@ -12,7 +12,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import suggestion
+from ctrecon.support.tables import suggestion
 
 # The methods' own defaults suit CT, where the data fix all coarse shapes and there is soft tissue.
 IMAGE_MCG = {

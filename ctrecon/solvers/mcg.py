@@ -14,7 +14,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback, noise_levels
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.

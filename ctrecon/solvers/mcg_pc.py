@@ -21,7 +21,7 @@ from ctrecon.solvers.diffusion import (
 )
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 RELEASED_RELAXATION = (1.0, 0.6)
 

@@ -8,7 +8,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import misfit_gradient, project_at_level
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class ScoreSdeSettings(Table):

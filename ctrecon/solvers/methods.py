@@ -34,7 +34,7 @@ from ctrecon.solvers.repaint import RepaintSettings, repaint
 from ctrecon.solvers.score_ct import ScoreCtSettings, score_ct
 from ctrecon.solvers.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
 from ctrecon.supervised.trained import BASELINES, Trained, find_trained
-from ctrecon.tables import Table, suggestion
+from ctrecon.support.tables import Table, suggestion
 
 PRESETS = ("fast", "default", "best")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ctrecon.seeds import SAMPLER_STREAM, entropy
+from ctrecon.support.seeds import SAMPLER_STREAM, entropy
 
 
 class Noise:

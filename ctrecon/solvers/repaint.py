@@ -10,7 +10,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import project_at_level
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class RepaintSettings(Table):

@@ -15,7 +15,7 @@ from ctrecon.solvers.diffusion import (
 )
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Share, Table
+from ctrecon.support.tables import Share, Table
 
 
 class ScoreCtSettings(Table):

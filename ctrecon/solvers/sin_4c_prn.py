@@ -7,7 +7,7 @@ from ctrecon.solvers.cgan import cgan
 from ctrecon.solvers.problem import Problem
 from ctrecon.supervised.sin_4c_prn import Sin4cPrn
 from ctrecon.supervised.trained import Trained
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 
 class Sin4cPrnSettings(Table):

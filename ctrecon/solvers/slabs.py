@@ -19,12 +19,12 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.scan import Scan
-from ctrecon.seeds import slice_key
 from ctrecon.solvers.capacity import Capacity
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.uncertainty import calibrated_deviation
+from ctrecon.support.seeds import slice_key
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 LIMITED_ARC_RAD = math.radians(160)
@@ -64,7 +64,7 @@ class Posed:
 
     @property
     def keys(self) -> list[int]:
-        return [slice_key(self.scan.planes[index]) for index in self.slab]
+        return [slice_key(self.scan.planes[index].height_mm) for index in self.slab]
 
     def is_like(self, other: "Posed") -> bool:
         """Whether they can share a batch. A truncated object widens some slabs and not others."""

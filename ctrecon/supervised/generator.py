@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ctrecon.priors.layers import pad_to_multiple
 from ctrecon.supervised.views import DENSE_VIEWS
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 STRIDE = 16
 

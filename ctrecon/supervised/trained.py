@@ -18,7 +18,7 @@ from ctrecon.supervised.cgan import Cgan
 from ctrecon.supervised.generator import Generator, Shape
 from ctrecon.supervised.sin_4c_prn import Sin4cPrn
 from ctrecon.supervised.views import DENSE_VIEWS, unit_scan
-from ctrecon.tables import Table
+from ctrecon.support.tables import Table
 
 Baseline = Cgan | Sin4cPrn
 BASELINES: dict[str, type[Baseline]] = {"cgan": Cgan, "sin-4c-prn": Sin4cPrn}

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.io.dicom import FoundSeries, find_series
 from ctrecon.io.outputs import check_output, is_occupied
 from ctrecon.io.series_files import split_suffix
-from ctrecon.notes import notes
+from ctrecon.support.digest import digest
+from ctrecon.support.notes import notes
 from ctrecon.workflows.options import PathLike
 from ctrecon.workflows.reconstruct import reconstruct
 

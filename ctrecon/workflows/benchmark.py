@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
-from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.forecast import Forecast
@@ -15,10 +14,11 @@ from ctrecon.evaluation.study import Job, Study
 from ctrecon.evaluation.suite import load_suite, suite_file
 from ctrecon.io.outputs import check_output, locked
 from ctrecon.io.partial import Shard
-from ctrecon.notes import notes
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
-from ctrecon.progress import Progress
+from ctrecon.support.devices import choose_device
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress
 from ctrecon.workflows.benchmarking.ct_report import ct_sections
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 from ctrecon.workflows.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections

@@ -7,8 +7,8 @@ from ctrecon.evaluation.pictures import comparison
 from ctrecon.io.atomic import replacing
 from ctrecon.io.examples import head_slice
 from ctrecon.io.outputs import claim
-from ctrecon.notes import notes
-from ctrecon.progress import Progress
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress
 from ctrecon.workflows.options import PathLike
 from ctrecon.workflows.reconstruct import reconstruct
 from ctrecon.workflows.simulate import simulate

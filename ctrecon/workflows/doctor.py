@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ctrecon.devices import best_device
 from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
 from ctrecon.io.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon
-from ctrecon.resample import resize
+from ctrecon.support.devices import best_device
+from ctrecon.support.resample import resize
 
 GRID = ImageGrid(256, 256, 1.5, 1.5)
 DISC_X_MM, DISC_Y_MM, DISC_RADIUS_MM = 60.0, 33.0, 45.0

@@ -7,10 +7,10 @@ import numpy as np
 
 from ctrecon.measurement.preparation import binning
 from ctrecon.measurement.truncation import measured_radius_mm
-from ctrecon.notes import notes
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.priors.prior import Prior
 from ctrecon.solvers.slabs import LIMITED_ARC_RAD, SlabSolver
+from ctrecon.support.notes import notes
 
 PIXEL_SIZE_MARGIN = 1.3
 LARGEST_RESIDUAL_OVER_NOISE = 2.5

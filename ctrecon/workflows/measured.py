@@ -11,9 +11,9 @@ from ctrecon.io.sinograms import Sinograms
 from ctrecon.measurement import calibration, detector
 from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.measurement.preparation import corrected
-from ctrecon.notes import notes
 from ctrecon.scan import Scan
 from ctrecon.series import Stack, axial_planes
+from ctrecon.support.notes import notes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 from ctrecon.workflows.misfit_report import densest, probes_of
 from ctrecon.workflows.options import ScanOptions

@@ -9,10 +9,10 @@ from ctrecon.errors import InputError
 from ctrecon.measurement import coarse, truncation
 from ctrecon.measurement.diagnosis import Explanation, arc_deg, explain
 from ctrecon.measurement.preparation import Rays, corrected, untruncated
-from ctrecon.notes import notes
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.scan import Scan
 from ctrecon.series import Stack
+from ctrecon.support.notes import notes
 
 PROBED_SLICES = 5
 # Times water. The bulk of a patient lies between fat and enhanced liver.

@@ -17,8 +17,8 @@ from ctrecon.io.outputs import claim
 from ctrecon.io.text import read_toml
 from ctrecon.learning.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.preparation import Assignment, Preparation, assign
-from ctrecon.notes import notes
 from ctrecon.series import Series
+from ctrecon.support.notes import notes
 
 MOST_DEFAULT_WORKERS = 8
 

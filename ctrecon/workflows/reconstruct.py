@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ctrecon.devices import choose_device
-from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.io.partial import Partial, Shard
 from ctrecon.io.series_files import is_npy, read_series
-from ctrecon.notes import notes
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
-from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import Posed, Slab, SlabSolver
 from ctrecon.supervised.trained import BASELINES
+from ctrecon.support.devices import choose_device
+from ctrecon.support.digest import digest
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
 from ctrecon.workflows.destination import Destination
 from ctrecon.workflows.fit_report import report_findings, warn_of_unfamiliar_scan

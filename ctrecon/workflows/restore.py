@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.io.outputs import check_output, locked
 from ctrecon.io.photos import Photo, check_photo_fits, is_lossy, is_photo, read_photo, write_photo
 from ctrecon.io.series_files import read_series, split_suffix
-from ctrecon.notes import notes
 from ctrecon.operators.masks import MASKS, draw_mask
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
-from ctrecon.progress import Progress, advancing
-from ctrecon.seeds import slice_key
 from ctrecon.series import Stack
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import suggestion
+from ctrecon.support.devices import choose_device
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress, advancing
+from ctrecon.support.seeds import slice_key
+from ctrecon.support.tables import suggestion
 from ctrecon.units import AIR_HU, HU_PER_UNIT, MAX_HU
 from ctrecon.version import VERSION
 from ctrecon.workflows.destination import Destination

@@ -6,21 +6,21 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.io.outputs import claim
 from ctrecon.io.photos import Photo, check_photo_fits, write_photo
-from ctrecon.limits import MAX_MATRIX, check_count
 from ctrecon.operators.photographic import Inpainting
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
-from ctrecon.progress import Progress, advancing
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import suggestion
+from ctrecon.support.devices import choose_device
+from ctrecon.support.limits import MAX_MATRIX, check_count
+from ctrecon.support.progress import Progress, advancing
+from ctrecon.support.tables import suggestion
 from ctrecon.workflows.options import PathLike
 
 SAMPLERS = {"vp": ("score-sde", {}), "ve": ("mcg-pc", {"alpha": 0})}

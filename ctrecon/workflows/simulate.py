@@ -10,9 +10,9 @@ from ctrecon.errors import InputError
 from ctrecon.io.atomic import replacing
 from ctrecon.io.outputs import claim
 from ctrecon.io.scan_file import read_scan, write_scan
-from ctrecon.progress import Progress, advancing
 from ctrecon.scan import Scan
 from ctrecon.series import Series
+from ctrecon.support.progress import Progress, advancing
 from ctrecon.workflows.options import CORRECTION_OPTIONS, PathLike, ScanOptions
 from ctrecon.workflows.sources import scan_of_images
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from ctrecon.devices import choose_device
 from ctrecon.errors import InputError
 from ctrecon.io.dataset import Split, split_names
 from ctrecon.io.outputs import locked
@@ -23,9 +22,10 @@ from ctrecon.learning.tasks import Denoising, Supervised
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import NETWORKS, complete_shape, place
 from ctrecon.priors.prior import Card, Prior, read_network
-from ctrecon.progress import Progress
 from ctrecon.supervised.trained import BASELINES, baseline_shape
-from ctrecon.tables import suggestion
+from ctrecon.support.devices import choose_device
+from ctrecon.support.progress import Progress
+from ctrecon.support.tables import suggestion
 from ctrecon.workflows.options import PathLike
 
 

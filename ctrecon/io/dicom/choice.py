@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ctrecon.columns import aligned
 from ctrecon.errors import InputError
 from ctrecon.io.dicom.found import FoundSeries, Survey, count_reasons
 from ctrecon.io.dicom.strays import differing_uids
 from ctrecon.io.dicom.survey import UNUSABLE, find_series
 from ctrecon.series import Series
+from ctrecon.support.columns import aligned
 
 MOST_ROWS = 40
 

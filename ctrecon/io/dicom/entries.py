@@ -12,7 +12,7 @@ from typing import IO
 
 from ctrecon.errors import InputError
 from ctrecon.io.versions import reading
-from ctrecon.limits import MAX_UNPACKED_BYTES
+from ctrecon.support.limits import MAX_UNPACKED_BYTES
 
 ZIP_MAGIC = b"PK\x03\x04"
 

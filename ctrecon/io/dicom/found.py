@@ -15,9 +15,9 @@ from ctrecon.io.dicom.pixels import PixelReader, damage_error
 from ctrecon.io.dicom.slices import Slice
 from ctrecon.io.dicom.strays import differing_uids
 from ctrecon.io.dicom.streams import MAYBE_LOSSY_SYNTAXES
-from ctrecon.limits import MAX_SLICES, check_count
-from ctrecon.notes import notes
 from ctrecon.series import EvenStack, Series, Stack
+from ctrecon.support.limits import MAX_SLICES, check_count
+from ctrecon.support.notes import notes
 
 GAP_RATIO = 1.5
 UNEVEN_SHARE = 0.05

@@ -16,8 +16,8 @@ from ctrecon.io.dicom.header import ATTENUATION, MANUFACTURER
 from ctrecon.io.dicom.kinds import check_is_hu, image_type, is_hu
 from ctrecon.io.dicom.parsing import Damaged, Parsed
 from ctrecon.io.dicom.streams import is_lossy
-from ctrecon.limits import MAX_SLICES, check_count
 from ctrecon.series import Plane, Units, Vector
+from ctrecon.support.limits import MAX_SLICES, check_count
 
 DIRECTION_TOLERANCE = 0.01
 LARGEST_NUMBER = 1e30

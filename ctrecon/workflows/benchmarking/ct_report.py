@@ -5,7 +5,6 @@ from itertools import product
 
 from matplotlib.figure import Figure
 
-from ctrecon.digest import digest
 from ctrecon.evaluation.pictures import ERROR_HU, WINDOWS_HU, gallery
 from ctrecon.evaluation.published import PUBLISHED, SOURCE, VIEWS, published_figures
 from ctrecon.evaluation.report import Section
@@ -16,6 +15,7 @@ from ctrecon.evaluation.summary import Column, Record, comparisons, estimate, on
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.support.digest import digest
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 QUALITY = (

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.evaluation.cases import Case
 from ctrecon.evaluation.cost import CountedDenoiser
@@ -22,7 +21,6 @@ from ctrecon.evaluation.suite import Row
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.atomic import replacing
 from ctrecon.io.scan_file import write_scan
-from ctrecon.notes import notes
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned
@@ -33,6 +31,8 @@ from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.slabs import Posed, SlabSolver
 from ctrecon.supervised.trained import scan_shape
+from ctrecon.support.digest import digest
+from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.workflows.options import ScanOptions
 from ctrecon.workflows.sources import scan_of_images

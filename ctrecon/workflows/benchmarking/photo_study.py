@@ -12,7 +12,6 @@ import torch
 from matplotlib.figure import Figure
 from pydantic import Field, model_validator
 
-from ctrecon.digest import digest
 from ctrecon.errors import InputError
 from ctrecon.evaluation import perceptual
 from ctrecon.evaluation.cost import CountedDenoiser
@@ -25,15 +24,16 @@ from ctrecon.evaluation.summary import Column
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.io.examples import held_out_photographs
 from ctrecon.io.photos import list_photos, read_photo
-from ctrecon.limits import MAX_MATRIX
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.tiles import Tiled
 from ctrecon.priors.turned import Turned
-from ctrecon.resample import central_square
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
-from ctrecon.tables import Table
+from ctrecon.support.digest import digest
+from ctrecon.support.limits import MAX_MATRIX
+from ctrecon.support.resample import central_square
+from ctrecon.support.tables import Table
 
 
 class Degradation(Table):

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ctrecon.series import Plane
-
 PHOTON_STREAM, SAMPLER_STREAM, MASK_STREAM, GAIN_STREAM = 0, 1, 2, 3
 
 
-def slice_key(plane: Plane) -> int:
-    return round(plane.height_mm * 1e5)
+def slice_key(height_mm: float) -> int:
+    return round(height_mm * 1e5)
 
 
 def entropy(key: tuple[int, ...]) -> np.random.SeedSequence:

@@ -12,7 +12,7 @@ import torch
 from torch.nn import functional
 
 from ctrecon.errors import InputError
-from ctrecon.notes import notes
+from ctrecon.support.notes import notes
 
 DEVICE_FILES = Path("/dev")
 # What torch raises for a missing build, driver, kernel or device.
