@@ -27,7 +27,7 @@ import ctrecon
 from ctrecon import Series
 from ctrecon.evaluation.cases import load_cases
 from ctrecon.evaluation.metrics import score
-from ctrecon.io.sinograms import Sinograms
+from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.measurement.preparation import completed, corrected
 from ctrecon.series import Stack
 from ctrecon.support.resample import resize

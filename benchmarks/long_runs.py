@@ -14,7 +14,7 @@ import numpy as np
 import pydicom
 from common import parser
 
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.series_files import read_series
 
 KILLED_RUNS = 20
 

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 from common import parser, psnr_db
 
-from ctrecon.io.text import parse_assignments
+from ctrecon.io.files.text import parse_assignments
 
 
 def main() -> None:

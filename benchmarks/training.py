@@ -24,8 +24,8 @@ from pydicom.errors import InvalidDicomError
 from pydicom.uid import generate_uid
 
 import ctrecon
-from ctrecon.io.dataset import Split
-from ctrecon.io.text import parse_assignments, read_toml, with_overrides
+from ctrecon.io.files.text import parse_assignments, read_toml, with_overrides
+from ctrecon.io.models.dataset import Split
 from ctrecon.series import Series, Stack, axial_planes
 
 RECIPES = Path(__file__).parents[1] / "training"

@@ -4,8 +4,8 @@ import numpy as np
 from common import parser
 
 import ctrecon
-from ctrecon.io.series_files import read_series
-from ctrecon.io.text import parse_assignments
+from ctrecon.io.files.text import parse_assignments
+from ctrecon.io.images.series_files import read_series
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import sys
 from importlib.resources import files
 from pathlib import Path
 
-from ctrecon.io.examples import held_out_photographs
+from ctrecon.io.images.examples import held_out_photographs
 
 SCIKIT_IMAGE = Path(str(files("skimage")), "data")
 SCIKIT_LEARN = Path(str(files("sklearn")), "datasets", "images")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.examples import head_slice
+from ctrecon.io.images.examples import head_slice
 from ctrecon.plausibility import warn_of_unusual_images
 from ctrecon.series import Plane, Series, Stack
 from tests.phantoms import body_hu

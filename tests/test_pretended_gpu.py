@@ -10,7 +10,7 @@ import torch
 import ctrecon
 from ctrecon import ImageGrid, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.io.dataset import write_dataset
+from ctrecon.io.models.dataset import write_dataset
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
@@ -140,7 +140,7 @@ def test_photographs_are_restored_on_the_gpu_in_tiles(gpu, task):
 @pytest.fixture
 def no_drawing(monkeypatch):
     monkeypatch.setattr("ctrecon.learning.run._picture", lambda outcome: None)
-    monkeypatch.setattr("ctrecon.io.training_log.TrainingLog.picture", lambda *_: None)
+    monkeypatch.setattr("ctrecon.io.models.training_log.TrainingLog.picture", lambda *_: None)
     monkeypatch.setattr("ctrecon.solvers.problem.MAX_FINAL_STEPS", 1)
 
 

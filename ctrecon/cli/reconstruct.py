@@ -6,7 +6,7 @@ from typer import Argument, Exit, Option
 import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table, progress_of
-from ctrecon.io.text import parse_assignments
+from ctrecon.io.files.text import parse_assignments
 
 METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan, sin-4c-prn and more."
 

@@ -6,7 +6,7 @@ from typer import Argument, Option
 import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import progress_of
-from ctrecon.io.text import parse_assignments
+from ctrecon.io.files.text import parse_assignments
 
 METHODS_HELP = "mcg, mcg-vp, mcg-pc, score-sde, repaint, ddrm, dps, dds or score-ct."
 MASK_HELP = "An image, white where missing; or alpha, box, extreme, random or strokes."

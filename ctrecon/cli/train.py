@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 import ctrecon
 from ctrecon.cli import options as o
 from ctrecon.cli.display import progress_of
-from ctrecon.io.text import parse_assignments
+from ctrecon.io.files.text import parse_assignments
 from ctrecon.support.notes import notes
 
 # EX_TEMPFAIL: the run is saved but not finished, and should be started again.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.io.dataset import Split
-from ctrecon.io.dicom.entries import list_entries
-from ctrecon.io.dicom.splits import by_split_folder
-from ctrecon.io.dicom.survey import survey_entries
-from ctrecon.io.examples import head_slice
-from ctrecon.io.hdf5 import is_hdf5
+from ctrecon.io.files.hdf5 import is_hdf5
+from ctrecon.io.images.dicom.entries import list_entries
+from ctrecon.io.images.dicom.splits import by_split_folder
+from ctrecon.io.images.dicom.survey import survey_entries
+from ctrecon.io.images.examples import head_slice
+from ctrecon.io.models.dataset import Split
 from ctrecon.series import Plane, Series, Stack
 from ctrecon.support.notes import notes
 

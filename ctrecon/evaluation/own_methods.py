@@ -12,7 +12,7 @@ import torch
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation.fingerprint import fingerprint
-from ctrecon.io.versions import reading
+from ctrecon.io.files.versions import reading
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.problem import Problem
 from ctrecon.support.digest import digest

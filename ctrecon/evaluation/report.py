@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from ctrecon.evaluation.tables import TextTable, as_csv, as_latex, as_markdown
-from ctrecon.io.atomic import replacing
+from ctrecon.io.files.atomic import replacing
 
 REPORT = "report.html"
 LATEX_HEAD = "% \\usepackage{booktabs,adjustbox}\n"

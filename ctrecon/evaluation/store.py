@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrecon.errors import InputError
-from ctrecon.io.results import append_scores, read_scores
+from ctrecon.io.files.results import append_scores, read_scores
 
 SCORES = "scores.jsonl"
 

@@ -22,7 +22,7 @@ from ctrecon.evaluation.suite import Row, Suite
 from ctrecon.evaluation.summary import Record
 from ctrecon.evaluation.tables import TextTable
 from ctrecon.evaluation.training_cost import training_budget, training_time
-from ctrecon.io.results import read_result, write_result
+from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.solvers.capacity import Capacity

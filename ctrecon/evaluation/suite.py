@@ -10,7 +10,7 @@ from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
 from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
-from ctrecon.io.text import read_toml
+from ctrecon.io.files.text import read_toml
 from ctrecon.solvers.methods import Solver
 from ctrecon.support.tables import Table, suggestion
 

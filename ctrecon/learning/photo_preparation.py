@@ -6,10 +6,10 @@ from pathlib import Path
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.dataset import Record
-from ctrecon.io.dicom import Skipped
-from ctrecon.io.dicom.splits import SPLITS
-from ctrecon.io.photos import list_photos, read_photo
+from ctrecon.io.images.dicom import Skipped
+from ctrecon.io.images.dicom.splits import SPLITS
+from ctrecon.io.images.photos import list_photos, read_photo
+from ctrecon.io.models.dataset import Record
 from ctrecon.learning.preparation import Preparation, split_patients
 from ctrecon.support.resample import resize
 from ctrecon.units import PHOTO_RANGE

@@ -8,11 +8,11 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import FoundSeries, Skipped
-from ctrecon.io.dicom.entries import Entry
-from ctrecon.io.dicom.splits import SPLITS, by_split_folder
-from ctrecon.io.dicom.stacks import grouped
-from ctrecon.io.dicom.survey import UNUSABLE, survey_entries
+from ctrecon.io.images.dicom import FoundSeries, Skipped
+from ctrecon.io.images.dicom.entries import Entry
+from ctrecon.io.images.dicom.splits import SPLITS, by_split_folder
+from ctrecon.io.images.dicom.stacks import grouped
+from ctrecon.io.images.dicom.survey import UNUSABLE, survey_entries
 from ctrecon.support.limits import MAX_MATRIX
 from ctrecon.support.notes import notes
 from ctrecon.support.tables import Share, Table

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation.pictures import comparison, photo_gallery
-from ctrecon.io.checkpoint import read_checkpoint, write_checkpoint
-from ctrecon.io.dataset import Split
-from ctrecon.io.training_log import TrainingLog
-from ctrecon.io.versions import reading
+from ctrecon.io.files.versions import reading
+from ctrecon.io.models.checkpoint import read_checkpoint, write_checkpoint
+from ctrecon.io.models.dataset import Split
+from ctrecon.io.models.training_log import TrainingLog
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner, learning_rate_factor
 from ctrecon.learning.tasks import Task

@@ -9,7 +9,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from ctrecon.errors import InputError
-from ctrecon.io.dataset import Split
+from ctrecon.io.models.dataset import Split
 from ctrecon.learning.lesions import with_lesions
 from ctrecon.learning.recipe import Recipe
 from ctrecon.support.resample import resize

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctrecon.io.dataset import Split
+from ctrecon.io.models.dataset import Split
 from ctrecon.learning.adversarial import Contest
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe

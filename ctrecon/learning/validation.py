@@ -10,7 +10,7 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.evaluation.metrics import photo_scores, score
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.io.dataset import Split
+from ctrecon.io.models.dataset import Split
 from ctrecon.learning.cluster import Cluster
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.masks import draw_mask

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.io.diffusers_model import read_diffusers
+from ctrecon.io.models.diffusers_model import read_diffusers
 from ctrecon.priors.layers import pad_to_multiple
 from ctrecon.priors.prior import Card, Prior
 from ctrecon.priors.vp import VpProcess

@@ -7,7 +7,7 @@ import torch
 
 from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
-from ctrecon.io.diffusers_model import is_diffusers_source
+from ctrecon.io.models.diffusers_model import is_diffusers_source
 from ctrecon.priors.diffusers_prior import DiffusersPrior
 from ctrecon.priors.prior import Prior, read_network
 from ctrecon.support.devices import choose_device

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
-from ctrecon.io.score_sde import is_torch_file, read_score_sde
-from ctrecon.io.weights import checksum, load_tensors, read_weights, write_weights
+from ctrecon.io.models.score_sde import is_torch_file, read_score_sde
+from ctrecon.io.models.weights import checksum, load_tensors, read_weights, write_weights
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place

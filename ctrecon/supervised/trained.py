@@ -10,7 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.io.weights import checksum, load_tensors, read_card, read_weights, write_weights
+from ctrecon.io.models.weights import checksum, load_tensors, read_card, read_weights, write_weights
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.networks import place, seeded

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import FoundSeries, find_series
-from ctrecon.io.outputs import check_output, is_occupied
-from ctrecon.io.series_files import split_suffix
+from ctrecon.io.files.outputs import check_output, is_occupied
+from ctrecon.io.images.dicom import FoundSeries, find_series
+from ctrecon.io.images.series_files import split_suffix
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.workflows.options import PathLike

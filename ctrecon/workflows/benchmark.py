@@ -12,8 +12,8 @@ from ctrecon.evaluation.report import Section
 from ctrecon.evaluation.store import Store
 from ctrecon.evaluation.study import Job, Study
 from ctrecon.evaluation.suite import load_suite, suite_file
-from ctrecon.io.outputs import check_output, locked
-from ctrecon.io.partial import Shard
+from ctrecon.io.files.outputs import check_output, locked
+from ctrecon.io.files.partial import Shard
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.support.devices import choose_device

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ctrecon.evaluation.metrics import Scores, score
 from ctrecon.evaluation.pictures import comparison
-from ctrecon.io.atomic import replacing
-from ctrecon.io.examples import head_slice
-from ctrecon.io.outputs import claim
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.files.outputs import claim
+from ctrecon.io.images.examples import head_slice
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
 from ctrecon.workflows.options import PathLike

@@ -4,9 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.io.atomic import remove
-from ctrecon.io.outputs import check_output, is_occupied
-from ctrecon.io.series_files import check_writable, is_series_folder, split_suffix, write_series
+from ctrecon.io.files.atomic import remove
+from ctrecon.io.files.outputs import check_output, is_occupied
+from ctrecon.io.images.series_files import (
+    check_writable,
+    is_series_folder,
+    split_suffix,
+    write_series,
+)
 from ctrecon.series import Series
 
 DEVIATION_MARK = "_std"

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
-from ctrecon.io.decoders import dicom_decoders
+from ctrecon.io.images.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation.metrics import Scores, mean_scores, score
-from ctrecon.io.series_files import is_npy, read_series
+from ctrecon.io.images.series_files import is_npy, read_series
 from ctrecon.series import Series
 from ctrecon.support.notes import notes
 from ctrecon.workflows.destination import is_deviation_map

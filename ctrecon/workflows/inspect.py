@@ -9,13 +9,13 @@ import numpy as np
 
 from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.dataset import Split, split_names
-from ctrecon.io.dicom import find_series
-from ctrecon.io.hdf5 import stored_kind
-from ctrecon.io.photos import is_colour_tiff, is_photo, read_photo
-from ctrecon.io.scan_file import read_scan
-from ctrecon.io.series_files import is_volume, read_series
-from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.io.files.hdf5 import stored_kind
+from ctrecon.io.images.dicom import find_series
+from ctrecon.io.images.photos import is_colour_tiff, is_photo, read_photo
+from ctrecon.io.images.series_files import is_volume, read_series
+from ctrecon.io.models.dataset import Split, split_names
+from ctrecon.io.scans.scan_file import read_scan
+from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.series import Plane
 from ctrecon.workflows.options import PathLike
 
@@ -108,9 +108,9 @@ def _photo(path: Path) -> dict[str, Any]:
 
 def _weights(path: Path) -> Inspection:
     # Imported here so that looking at images does not wait for torch.
-    from ctrecon.io.checkpoint import read_checkpoint
-    from ctrecon.io.score_sde import is_our_checkpoint, is_torch_file, read_score_sde
-    from ctrecon.io.weights import checksum, read_card
+    from ctrecon.io.models.checkpoint import read_checkpoint
+    from ctrecon.io.models.score_sde import is_our_checkpoint, is_torch_file, read_score_sde
+    from ctrecon.io.models.weights import checksum, read_card
     from ctrecon.priors.prior import read_network
     from ctrecon.supervised.trained import read_baseline
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, angles_from_degrees
-from ctrecon.io.sinograms import Sinograms
+from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.measurement import calibration, detector
 from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.measurement.preparation import corrected

@@ -16,7 +16,7 @@ from pydantic import (
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, angles_from_degrees, even_angles_rad
-from ctrecon.io.angles import read_angles
+from ctrecon.io.scans.angles import read_angles
 from ctrecon.scanner import Corrections, Faults
 
 # Those of a typical clinical scanner, for a simulation that names none.

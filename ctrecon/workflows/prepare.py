@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.io.atomic import replacing
-from ctrecon.io.dataset import Record, write_dataset
-from ctrecon.io.dicom import Skipped
-from ctrecon.io.dicom.entries import list_entries
-from ctrecon.io.dicom.found import count_reasons
-from ctrecon.io.outputs import claim
-from ctrecon.io.text import read_toml
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.files.outputs import claim
+from ctrecon.io.files.text import read_toml
+from ctrecon.io.images.dicom import Skipped
+from ctrecon.io.images.dicom.entries import list_entries
+from ctrecon.io.images.dicom.found import count_reasons
+from ctrecon.io.models.dataset import Record, write_dataset
 from ctrecon.learning.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.preparation import Assignment, Preparation, assign
 from ctrecon.series import Series

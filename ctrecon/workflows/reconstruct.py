@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.partial import Partial, Shard
-from ctrecon.io.series_files import is_npy, read_series
+from ctrecon.io.files.partial import Partial, Shard
+from ctrecon.io.images.series_files import is_npy, read_series
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan

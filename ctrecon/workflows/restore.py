@@ -9,9 +9,16 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.io.outputs import check_output, locked
-from ctrecon.io.photos import Photo, check_photo_fits, is_lossy, is_photo, read_photo, write_photo
-from ctrecon.io.series_files import read_series, split_suffix
+from ctrecon.io.files.outputs import check_output, locked
+from ctrecon.io.images.photos import (
+    Photo,
+    check_photo_fits,
+    is_lossy,
+    is_photo,
+    read_photo,
+    write_photo,
+)
+from ctrecon.io.images.series_files import read_series, split_suffix
 from ctrecon.operators.masks import MASKS, draw_mask
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior

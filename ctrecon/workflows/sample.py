@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.io.outputs import claim
-from ctrecon.io.photos import Photo, check_photo_fits, write_photo
+from ctrecon.io.files.outputs import claim
+from ctrecon.io.images.photos import Photo, check_photo_fits, write_photo
 from ctrecon.operators.photographic import Inpainting
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import as_prior

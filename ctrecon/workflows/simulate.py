@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.atomic import replacing
-from ctrecon.io.outputs import claim
-from ctrecon.io.scan_file import read_scan, write_scan
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.files.outputs import claim
+from ctrecon.io.scans.scan_file import read_scan, write_scan
 from ctrecon.scan import Scan
 from ctrecon.series import Series
 from ctrecon.support.progress import Progress, advancing

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import covering_geometry
-from ctrecon.io.dicom import deidentify
-from ctrecon.io.hdf5 import stored_kind
-from ctrecon.io.scan_file import read_scan
-from ctrecon.io.series_files import is_npy, read_series
-from ctrecon.io.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.io.files.hdf5 import stored_kind
+from ctrecon.io.images.dicom import deidentify
+from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.io.scans.scan_file import read_scan
+from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.plausibility import warn_of_unusual_images
 from ctrecon.scan import Scan

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.io.dataset import Split, split_names
-from ctrecon.io.outputs import locked
-from ctrecon.io.text import read_toml, with_overrides
+from ctrecon.io.files.outputs import locked
+from ctrecon.io.files.text import read_toml, with_overrides
+from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.learning.batches import load_batches, micro_batches
 from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.learner import Learner

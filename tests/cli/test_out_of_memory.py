@@ -11,7 +11,7 @@ import typer
 
 import ctrecon
 from ctrecon.cli import TO_SAVE_MEMORY, app, main
-from ctrecon.io.versions import reading
+from ctrecon.io.files.versions import reading
 from tests.learning.runs import Runs
 
 COMMANDS = typer.main.get_command(app).commands

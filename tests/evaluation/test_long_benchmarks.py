@@ -11,7 +11,7 @@ from ctrecon.bundled import BUNDLED
 from ctrecon.cli import main
 from ctrecon.evaluation.forecast import Forecast
 from ctrecon.evaluation.study import Study
-from ctrecon.io.results import append_scores, read_scores
+from ctrecon.io.files.results import append_scores, read_scores
 from ctrecon.priors.prior import write_prior
 from tests.evaluation.test_benchmark import FBP, MCG, scores, sheet, suite
 from tests.evaluation.test_fingerprint import tiny_prior

@@ -9,11 +9,11 @@ import torch
 
 import ctrecon
 from ctrecon import ImageGrid
-from ctrecon.io.dataset import Split
-from ctrecon.io.results import read_result
-from ctrecon.io.scan_file import read_scan
-from ctrecon.io.series_files import read_series
-from ctrecon.io.versions import VERSIONS
+from ctrecon.io.files.results import read_result
+from ctrecon.io.files.versions import VERSIONS
+from ctrecon.io.images.series_files import read_series
+from ctrecon.io.models.dataset import Split
+from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.series import Stack, axial_planes
 from tests.phantoms import body_hu
 

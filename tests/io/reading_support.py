@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import (
     base_hu,
 )

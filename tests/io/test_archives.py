@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import ctrecon
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import deidentify, find_series
-from ctrecon.io.series_files import read_series, write_series
+from ctrecon.io.images.dicom import deidentify, find_series
+from ctrecon.io.images.series_files import read_series, write_series
 from tests.dicom_builders import (
     base_hu,
     convert,

@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import decompression
-from ctrecon.io.series_files import read_series, write_series
+from ctrecon.io.images.dicom import decompression
+from ctrecon.io.images.series_files import read_series, write_series
 from tests.dicom_builders import base_hu, convert, ct_slice, enhanced_ct, save, write_base
 
 HU = base_hu(2, (32, 32))

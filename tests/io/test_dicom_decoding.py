@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import uid
 
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import (
     TEST_FILES,
     base_hu,

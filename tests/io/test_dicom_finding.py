@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from pydicom import uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import find_series
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.dicom import find_series
+from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import (
     IDENTITY,
     TEST_FILES,

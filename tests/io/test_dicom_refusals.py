@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ctrecon.errors import InputError
-from ctrecon.io.dicom import entries, find_series
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.dicom import entries, find_series
+from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import (
     TEST_FILES,
     convert,

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pydicom import uid
 
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.dicom import deidentify
-from ctrecon.io.series_files import is_series_folder, read_series, write_series
+from ctrecon.io.images.dicom import deidentify
+from ctrecon.io.images.series_files import is_series_folder, read_series, write_series
 from ctrecon.series import Series, Stack, axial_planes
 from tests.dicom_builders import (
     IDENTITY,

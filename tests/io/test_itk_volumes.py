@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ctrecon.errors import InputError
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import base_hu, voxel_places, write_base
 
 HU = base_hu(4, (6, 9))

@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from ctrecon import InputError
-from ctrecon.io.photos import Photo, read_photo, write_photo
+from ctrecon.io.images.photos import Photo, read_photo, write_photo
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

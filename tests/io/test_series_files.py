@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.series_files import check_writable, read_series, write_series
-from ctrecon.io.series_hdf5 import read_placement, write_placement
+from ctrecon.io.images.series_files import check_writable, read_series, write_series
+from ctrecon.io.images.series_hdf5 import read_placement, write_placement
 from ctrecon.series import Plane, Series, Stack, axial_planes
 from tests.dicom_builders import base_hu, read_with_itk, voxel_places, write_base
 
@@ -188,6 +188,6 @@ def test_check_writable_refuses_early_and_loads_no_pixel(tmp_path):
 
 
 def test_files_are_read_and_prepared_without_torch():
-    modules = "ctrecon.io.series_files, ctrecon.workflows.prepare"
+    modules = "ctrecon.io.images.series_files, ctrecon.workflows.prepare"
     code = f"import sys, {modules}; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ctrecon import InputError
-from ctrecon.io.angles import read_angles
-from ctrecon.io.text import parse_assignments, read_toml
+from ctrecon.io.files.text import parse_assignments, read_toml
+from ctrecon.io.scans.angles import read_angles
 
 
 @pytest.mark.parametrize(

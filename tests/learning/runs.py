@@ -12,8 +12,8 @@ import torch
 import ctrecon
 from ctrecon.cli import main
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.checkpoint import read_checkpoint
-from ctrecon.io.dataset import write_dataset
+from ctrecon.io.models.checkpoint import read_checkpoint
+from ctrecon.io.models.dataset import write_dataset
 from ctrecon.learning import tasks
 from ctrecon.learning.losses import denoising_loss
 

@@ -8,9 +8,9 @@ import torch
 
 import ctrecon
 from ctrecon import ImageGrid, InputError
-from ctrecon.io.checkpoint import read_checkpoint
-from ctrecon.io.dataset import write_dataset
-from ctrecon.io.text import read_toml
+from ctrecon.io.files.text import read_toml
+from ctrecon.io.models.checkpoint import read_checkpoint
+from ctrecon.io.models.dataset import write_dataset
 from ctrecon.learning.adversarial import Contest, Discriminator, contest_loss
 from ctrecon.learning.recipe import Adversarial
 from ctrecon.supervised.trained import build_baseline

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from ctrecon import InputError
-from ctrecon.io.checkpoint import read_checkpoint
-from ctrecon.io.dataset import Split
-from ctrecon.io.weights import checksum
+from ctrecon.io.models.checkpoint import read_checkpoint
+from ctrecon.io.models.dataset import Split
+from ctrecon.io.models.weights import checksum
 from ctrecon.priors.prior import read_network
 
 TRIALS = 200

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ctrecon import InputError, load_prior
-from ctrecon.io.weights import checksum
+from ctrecon.io.models.weights import checksum
 from ctrecon.learning import validation
 from ctrecon.learning.cluster import Cluster
 from ctrecon.learning.learner import Learner

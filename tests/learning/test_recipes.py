@@ -12,8 +12,8 @@ import ctrecon
 from ctrecon import InputError, load_prior
 from ctrecon.bundled import BUNDLED
 from ctrecon.cli import main
-from ctrecon.io.text import read_toml
-from ctrecon.io.weights import read_weights
+from ctrecon.io.files.text import read_toml
+from ctrecon.io.models.weights import read_weights
 from ctrecon.learning import run
 from ctrecon.learning.learner import learning_rate_factor
 from ctrecon.learning.recipe import Recipe

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ctrecon import InputError, load_prior
-from ctrecon.io.outputs import locked
+from ctrecon.io.files.outputs import locked
 from tests.learning.runs import BATCH, NCSNPP, assert_same_state, watch_losses, write_data
 
 

@@ -6,7 +6,7 @@ import pytest
 import ctrecon
 from ctrecon.evaluation.metrics import score
 from ctrecon.geometry import ImageGrid
-from ctrecon.io.dataset import Split, write_dataset
+from ctrecon.io.models.dataset import Split, write_dataset
 from ctrecon.learning.recipe import Recipe
 from ctrecon.learning.samples import NoisySamples
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ctrecon
-from ctrecon.io.examples import head_slice
+from ctrecon.io.images.examples import head_slice
 from ctrecon.measurement.noise import estimate_noise, fill_dead_rays
 
 

@@ -69,7 +69,7 @@ def test_a_prior_and_a_baselines_weights_are_not_taken_for_each_other(body):
 
 
 def test_the_stored_baselines_beat_fbp_on_a_head_that_they_never_saw():
-    from ctrecon.io.examples import head_slice
+    from ctrecon.io.images.examples import head_slice
 
     assert sum(path.stat().st_size for path in WEIGHTS.iterdir()) < 15e6
     scan = ctrecon.simulate(head_slice(), views=18, size=256, ideal=True)

@@ -13,9 +13,9 @@ from PIL import Image
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.io import locks
-from ctrecon.io.outputs import locked
-from ctrecon.io.partial import Partial, Shard
+from ctrecon.io.files import locks
+from ctrecon.io.files.outputs import locked
+from ctrecon.io.files.partial import Partial, Shard
 from tests.learning.runs import Runs
 
 pytestmark = pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux's /proc")

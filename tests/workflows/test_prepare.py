@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.dataset import Split, split_names
+from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.workflows.prepare import prepare
 from tests.dicom_builders import IDENTITY, base_hu, ct_slice, ct_slices, make_uid, save
 

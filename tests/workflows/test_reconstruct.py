@@ -6,7 +6,7 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.series_files import read_series
 from tests import dicom_builders as dicom
 from tests.phantoms import body_hu
 

@@ -9,8 +9,8 @@ from skimage import data
 import ctrecon
 from ctrecon import InputError
 from ctrecon.bundled import BUNDLED
-from ctrecon.io.photos import Photo, read_photo, write_photo
-from ctrecon.io.series_files import read_series
+from ctrecon.io.images.photos import Photo, read_photo, write_photo
+from ctrecon.io.images.series_files import read_series
 
 CAT = data.chelsea()[60:200:4, 100:300:4]
 FEW = {"settings": {"steps": 4}}

@@ -19,8 +19,8 @@ from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
 from ctrecon.evaluation.study import NO_DISC, Batch, Job, Study
 from ctrecon.evaluation.suite import Row
 from ctrecon.geometry import ImageGrid, ScanGeometry
-from ctrecon.io.atomic import replacing
-from ctrecon.io.scan_file import write_scan
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.scans.scan_file import write_scan
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned

@@ -22,8 +22,8 @@ from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_
 from ctrecon.evaluation.study import Batch, Job, Study
 from ctrecon.evaluation.summary import Column
 from ctrecon.evaluation.tables import TextTable
-from ctrecon.io.examples import held_out_photographs
-from ctrecon.io.photos import list_photos, read_photo
+from ctrecon.io.images.examples import held_out_photographs
+from ctrecon.io.images.photos import list_photos, read_photo
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.tiles import Tiled
 from ctrecon.priors.turned import Turned

@@ -8,8 +8,8 @@ from pathlib import Path
 from ctrecon.evaluation.report import REPORT, Section, write_report
 from ctrecon.evaluation.study import Job, Study
 from ctrecon.evaluation.tables import TextTable
-from ctrecon.io.outputs import locked
-from ctrecon.io.partial import SHARD_WAIT_SECONDS
+from ctrecon.io.files.outputs import locked
+from ctrecon.io.files.partial import SHARD_WAIT_SECONDS
 
 
 def write_study(study: Study, jobs: list[Job], sections: Callable[[], list[Section]]) -> Path:

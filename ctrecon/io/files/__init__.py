@@ -1,0 +1,1 @@
+"""Atomic writes, locks, containers, typed text and format versions."""

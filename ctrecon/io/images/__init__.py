@@ -1,0 +1,1 @@
+"""DICOM, NIfTI, NRRD, MetaImage, arrays and photographs."""

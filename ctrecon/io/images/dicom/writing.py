@@ -1,0 +1,201 @@
+"""Writing a derived CT series, one file a slice."""
+
+import copy
+import math
+import re
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom import Dataset, FileMetaDataset, uid
+
+from ctrecon.geometry import ImageGrid
+from ctrecon.io.images.dicom.entries import Entry
+from ctrecon.io.images.dicom.header import (
+    ATTENUATION,
+    DEVIATION,
+    MANUFACTURER,
+    UIDS,
+    kept_header,
+    mapped_uid,
+    usable_uid,
+)
+from ctrecon.io.images.dicom.parsing import parse, quietly
+from ctrecon.series import Plane, Series
+from ctrecon.version import VERSION
+
+IMPLEMENTATION_UID = mapped_uid("ctrecon implementation")
+FILE_NAME = re.compile(r"slice-\d{6}\.dcm")
+SERIES_NUMBER = 9001  # sorts after the scanner's own series
+SOFT_TISSUE_WINDOW = 40, 400
+STORED = np.iinfo(np.int16)
+PRESENT_EVEN_IF_EMPTY = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "PatientPosition",
+    "PositionReferenceIndicator",
+    "KVP",
+    "AcquisitionNumber",
+    "SliceThickness",
+)
+PRESENT_FOR_ANIMALS = (
+    "PatientBreedDescription",
+    "PatientBreedCodeSequence",
+    "BreedRegistrationSequence",
+    "ResponsiblePerson",
+    "ResponsibleOrganization",
+    "PatientSexNeutered",
+)
+
+
+def write_dicom(
+    series: Series, folder: Path, *, derivation: str, description: str, deviation: bool = False
+) -> None:
+    """Write finite `series` into the new `folder`. A `deviation` map is not CT numbers."""
+    marks = [ATTENUATION] * (series.units == "attenuation") + [DEVIATION] * deviation
+    rescale = None if marks else _fitting_rescale(series)
+    folder.mkdir()
+    with quietly():
+        common = _common(series, derivation, description, marks)
+    for number, (image, plane) in enumerate(zip(series.images, series.planes, strict=True), 1):
+        with quietly():
+            dataset = copy.deepcopy(common)
+            dataset.SOPInstanceUID = uid.generate_uid(prefix=None)
+            dataset.InstanceNumber = number
+            _set_place(dataset, plane, series.grid)
+            _set_pixels(dataset, image, rescale)
+            dataset.save_as(folder / f"slice-{number:06d}.dcm", enforce_file_format=True)
+
+
+def is_series_folder(path: Path) -> bool:
+    """Whether `path` is a folder that holds one series that ctrecon wrote, and nothing else."""
+    if not path.is_dir() or path.is_symlink():
+        return False
+    series_uids = set()
+    try:
+        for file in path.iterdir():
+            if not FILE_NAME.fullmatch(file.name) or not file.is_file() or file.is_symlink():
+                return False
+            with quietly():
+                parsed = parse(Entry(path, file.name))
+                if parsed.meta.ImplementationClassUID != IMPLEMENTATION_UID:
+                    return False
+                series_uids.add(parsed.dataset.SeriesInstanceUID)
+    except Exception:  # what cannot be read cannot be shown to be ours
+        return False
+    return len(series_uids) == 1
+
+
+def _common(series: Series, derivation: str, description: str, marks: list[str]) -> Dataset:
+    # The header may come from a stored file, so it passes the allow-list again.
+    dataset = Dataset.from_json(kept_header(Dataset.from_json(dict(series.header))))
+    animal = "PatientSpeciesDescription" in dataset
+    for keyword in PRESENT_EVEN_IF_EMPTY + PRESENT_FOR_ANIMALS * animal:
+        dataset.setdefault(keyword, None)
+    if "Laterality" not in dataset:
+        # Only a paired body part may have an empty Laterality. Any may have this one instead.
+        setattr(dataset, "ImageLaterality" if "BodyPartExamined" in dataset else "Laterality", None)
+    for keyword in UIDS:
+        dataset.setdefault(keyword, uid.generate_uid(prefix=None))
+    if "research" not in description.lower():
+        description = f"Research: {description}"
+    dataset.SpecificCharacterSet = "ISO_IR 192"
+    dataset.SOPClassUID = uid.CTImageStorage
+    dataset.Modality = "CT"
+    dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL", *marks]
+    dataset.Manufacturer = MANUFACTURER
+    dataset.SoftwareVersions = VERSION
+    dataset.SeriesInstanceUID = uid.generate_uid(prefix=None)
+    dataset.SeriesNumber = SERIES_NUMBER + (DEVIATION in marks)
+    dataset.SeriesDescription = _line(description, 64)
+    dataset.DerivationDescription = _line(derivation, 1024)
+    dataset.SamplesPerPixel = 1
+    dataset.PhotometricInterpretation = "MONOCHROME2"
+    dataset.Rows = series.grid.rows
+    dataset.Columns = series.grid.columns
+    dataset.PixelSpacing = _decimals([series.grid.row_spacing_mm, series.grid.column_spacing_mm])
+    dataset.BitsAllocated = 16
+    dataset.BitsStored = 16
+    dataset.HighBit = 15
+    dataset.PixelRepresentation = 1
+    if dataset.get("PatientIdentityRemoved") == "YES":
+        dataset.setdefault("DeidentificationMethod", "As in the source images")
+    else:
+        dataset.SeriesDate, dataset.SeriesTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    dataset.file_meta.ImplementationClassUID = uid.UID(IMPLEMENTATION_UID)
+    dataset.file_meta.ImplementationVersionName = f"ctrecon {VERSION}"[:16]
+    return dataset
+
+
+def _set_place(dataset: Dataset, plane: Plane, grid: ImageGrid) -> None:
+    directions = np.round([*plane.row_direction, *plane.column_direction], 10)
+    dataset.ImageOrientationPatient = _decimals(directions)
+    dataset.ImagePositionPatient = _decimals(plane.first_pixel_mm(grid).round(10))
+    if plane.thickness_mm:
+        dataset.SliceThickness = _decimals([plane.thickness_mm])
+    if plane.source_uid and plane.source_class_uid:
+        purpose = _item(
+            CodeValue="121322",
+            CodingSchemeDesignator="DCM",
+            CodeMeaning="Source image for image processing operation",
+        )
+        dataset.SourceImageSequence = [
+            _item(
+                ReferencedSOPClassUID=usable_uid(plane.source_class_uid),
+                ReferencedSOPInstanceUID=usable_uid(plane.source_uid),
+                PurposeOfReferenceCodeSequence=[purpose],
+            )
+        ]
+
+
+def _fitting_rescale(series: Series) -> tuple[int, int]:
+    """The least whole slope that holds every HU. One for all slices, as viewers expect."""
+    extremes = np.array([(image.min(), image.max()) for image in series.images], float).round()
+    low, high = int(extremes.min()), int(extremes.max())
+    if STORED.min <= low and high <= STORED.max:
+        return 1, 0
+    slope = max(1, math.ceil((high - low) / (STORED.max - STORED.min)))
+    return slope, low - slope * STORED.min
+
+
+def _set_pixels(dataset: Dataset, image: np.ndarray, hu_rescale: tuple[int, int] | None) -> None:
+    slope: float
+    if hu_rescale:
+        (slope, intercept), window = hu_rescale, _decimals(SOFT_TISSUE_WINDOW)
+    else:
+        peak = float(np.abs(image).max()) or 1.0
+        slope, intercept, window = peak / STORED.max, 0, _decimals([peak / 2, max(peak, 1)])
+    dataset.RescaleType = "HU" if hu_rescale else "US"
+    dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
+    dataset.WindowCenter, dataset.WindowWidth = window
+    stored = ((image.astype(np.float64) - intercept) / slope).round().clip(STORED.min, STORED.max)
+    dataset.add_new("PixelData", "OW", stored.astype("<i2").tobytes())
+
+
+def _item(**attributes: Any) -> Dataset:
+    item = Dataset()
+    for keyword, value in attributes.items():
+        setattr(item, keyword, value)
+    return item
+
+
+def _decimals(values: Iterable[float]) -> list[str]:
+    """Decimal strings, which hold at most 16 characters."""
+    return [f"{value + 0.0:.9g}" for value in values]
+
+
+def _line(text: str, limit_bytes: int) -> str:
+    """`text` as one value, without the backslash that would split it in two."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in text)
+    return plain.replace("\\", "/").encode()[:limit_bytes].decode(errors="ignore").strip()

@@ -1,0 +1,141 @@
+"""NIfTI volumes. Their coordinates are RAS, and ours are DICOM's LPS."""
+
+import gzip
+import math
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel
+import numpy as np
+from nibabel.spatialimages import HeaderDataError
+
+from ctrecon.errors import InputError
+from ctrecon.io.files.unpacking import chunks, unpack
+from ctrecon.io.files.versions import reading
+from ctrecon.io.images.affine import Slicing, axis_mark, even_affine
+from ctrecon.io.images.raw_volume import RawVolume
+from ctrecon.series import Series
+from ctrecon.support.notes import notes
+
+SWAP_RAS_AND_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}
+# A qform's quaternion, in float32, gives a half turn only to about 0.001.
+SAME_AFFINE_SHARE = 5e-3
+SAME_ORIGIN_MM = 0.05
+MAX_SIDE = 32767
+MAX_EXTENSION_BYTES = 2**28
+
+
+def read_nifti(path: Path) -> Series:
+    """Axial slices as DICOM shows them, or the slices as they were if ctrecon wrote the file."""
+    with reading(path, "a NIfTI volume"):
+        header = _read_header(path)
+        shape = (*header.get_data_shape(), 1, 1)
+        if math.prod(shape[3:]) != 1:
+            raise InputError(f"{path} holds {math.prod(shape[3:])} volumes; save one on its own")
+        shape, mark = shape[:3], _text(header, "aux_file")
+        slicing = Slicing.of(_affine(header), shape, header.get_data_dtype(), mark, path)
+        slope, intercept = header.get_slope_inter()
+        volume = _open_volume(path, header, shape)
+
+    def plane(axis: int, index: int) -> np.ndarray:
+        stored = volume.plane(axis, index)
+        return stored if slope is None else stored.astype(np.float64) * slope + intercept
+
+    return slicing.series(plane, _text(header, "intent_name"))
+
+
+def write_nifti(series: Series, path: Path, *, description: str) -> None:
+    affine = SWAP_RAS_AND_LPS @ nifti_affine(series)
+    header = nibabel.Nifti1Header(endianness="<")
+    header.set_data_shape(series.images.shape[::-1])
+    header.set_data_dtype("<f4")
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header["descrip"] = description.encode("ascii", "replace")[:79]
+    header["intent_name"] = series.units
+    header["aux_file"] = axis_mark(SWAP_RAS_AND_LPS @ header.get_sform())
+    compressed = path.suffix.lower() == ".gz"
+    with gzip.GzipFile(path, "wb", 1, mtime=0) if compressed else path.open("wb") as file:
+        header.write_to(file)
+        for image in series.images:
+            file.write(np.asarray(image, "<f4").tobytes())
+
+
+def nifti_affine(series: Series) -> np.ndarray:
+    if len(series) > MAX_SIDE:
+        raise InputError(
+            f"NIfTI cannot hold more than {MAX_SIDE} slices; write a DICOM folder or an .h5 file"
+        )
+    return even_affine(series, "NIfTI")
+
+
+def _text(header: Any, field: str) -> str:
+    return header[field].item().decode("latin-1")
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _read_header(path: Path) -> Any:
+    """The fixed part alone, as nibabel would allocate whatever an extension claims."""
+    with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        block = file.read(nibabel.Nifti2Header.sizeof_hdr)
+    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
+        if kind.may_contain_header(block):
+            header = kind(block[: kind.sizeof_hdr], check=False)
+            in_range = kind.single_vox_offset <= header.get_data_offset() <= MAX_EXTENSION_BYTES
+            if header["magic"].item() == kind.single_magic and in_range:
+                return header
+    raise InputError(f"{path} is damaged or is not a single-file NIfTI volume")
+
+
+def _open_volume(path: Path, header: Any, shape: tuple[int, ...]) -> RawVolume:
+    dtype, offset = header.get_data_dtype(), header.get_data_offset()
+    file: IO[bytes]
+    if _is_gzip(path):
+        limit = offset + math.prod(shape) * dtype.itemsize
+        with gzip.open(path) as packed:
+            file = unpack(chunks(packed), str(path), limit)
+    else:
+        file = path.open("rb")
+    return RawVolume(file, path, shape, dtype, offset, "F")
+
+
+def _affine(header: Any) -> np.ndarray:
+    """The map from voxel indices to LPS in millimetres."""
+    if header["sform_code"] or header["qform_code"]:
+        header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # many writers leave it 0
+        affine = SWAP_RAS_AND_LPS @ header.get_best_affine()
+        _warn_of_two_affines(header)
+    else:
+        notes.warning("The NIfTI file gives no orientation; its axes are taken as DICOM's.")
+        affine = np.diag([*np.abs((*header.get_zooms(), 1, 1)[:3]), 1.0])
+    affine[:3] *= MILLIMETRES_BY_UNIT_CODE.get(int(header["xyzt_units"]) & 7, 1.0)
+    return affine
+
+
+def _warn_of_two_affines(header: Any) -> None:
+    if not (header["sform_code"] and header["qform_code"]):
+        return
+    try:
+        sform, qform = header.get_sform(), header.get_qform()
+    except (ValueError, HeaderDataError):  # no program can use such a qform
+        return
+    steps = np.linalg.norm(sform[:3, :3], axis=0)
+    if (np.abs(sform - qform) > [*SAME_AFFINE_SHARE * steps, SAME_ORIGIN_MM]).any():
+        notes.warning(
+            "The NIfTI file places its voxels in two ways. The sform, which is used, has %s; "
+            "the qform, which some viewers use, has %s",
+            *map(_describe, (sform, qform)),
+        )
+
+
+def _describe(affine: np.ndarray) -> str:
+    sizes = " x ".join(f"{size:.4g}" for size in np.linalg.norm(affine[:3, :3], axis=0))
+    rows = "; ".join(" ".join(f"{value + 0:g}" for value in row) for row in affine[:3].round(3))
+    return f"voxels of {sizes} mm and the matrix [{rows}]"

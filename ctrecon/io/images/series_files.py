@@ -1,0 +1,127 @@
+"""Reading and writing a series in whichever format a path names."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.images.affine import even_affine
+from ctrecon.io.images.dicom import is_series_folder, write_dicom
+from ctrecon.io.images.dicom.choice import read_dicom
+from ctrecon.io.images.itk_volumes import read_itk_volume, write_nrrd
+from ctrecon.io.images.nifti import nifti_affine, read_nifti, write_nifti
+from ctrecon.io.images.npy import read_npy, write_npy
+from ctrecon.io.images.series_hdf5 import read_series_hdf5, write_series_hdf5
+from ctrecon.series import Series, Stack
+
+__all__ = [
+    "check_writable",
+    "is_npy",
+    "is_series_folder",
+    "is_volume",
+    "read_series",
+    "split_suffix",
+    "write_series",
+]
+
+FORMATS = {
+    ".npy": "npy",
+    **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
+    **dict.fromkeys([".nrrd", ".nhdr", ".mha", ".mhd"], "itk"),
+    **dict.fromkeys([".h5", ".hdf5"], "hdf5"),
+}
+UNWRITABLE_SUFFIX_GROUPS = (
+    ".dcm .dicom .ima",
+    ".bmp .gif .jpeg .jpg .pdf .png .svg .tif .tiff .webp",
+    ".bin .hdf .hdr .img .mat .mgz .mha .mhd .nhdr .nifti .npz .raw .vtk .zarr",
+    ".csv .html .json .pkl .pt .pth .safetensors .toml .txt",
+    ".7z .bz2 .gz .tar .tgz .xz .zip",
+)
+
+
+def read_series(
+    path: Path, *, series: int | None = None, pixel_size_mm: float | None = None
+) -> Series:
+    """Open DICOM (a file, folder or zip), NIfTI, NRRD, MetaImage, `.npy` or `.h5`.
+
+    `series` picks one of several DICOM series. Only `.npy` files use `pixel_size_mm`.
+    """
+    kind = "dicom" if path.is_dir() else _format(path)
+    if kind == "dicom":
+        return read_dicom(path, series)
+    if series not in (None, 1):
+        raise InputError(f"{path} holds one series; leave out --series")
+    if kind == "npy":
+        found = read_npy(path, pixel_size_mm)
+    else:
+        found = {"nifti": read_nifti, "itk": read_itk_volume, "hdf5": read_series_hdf5}[kind](path)
+    return _finite(found, f"of {path}", "replace them first")
+
+
+def write_series(
+    series: Series, path: Path, *, derivation: str, description: str, deviation: bool = False
+) -> None:
+    """Replace `path` with `series`, whole or not at all. `deviation` marks a map of spread."""
+    check_writable(series, path)
+    series = _finite(series, "of the result", f"{path} was not written")
+    kind = _format(path)
+    with replacing(path) as draft:
+        if kind == "npy":
+            write_npy(series, draft)
+        elif kind == "nifti":
+            write_nifti(series, draft, description=description)
+        elif kind == "itk":
+            write_nrrd(series, draft, description=description)
+        else:
+            write = write_series_hdf5 if kind == "hdf5" else write_dicom
+            write(
+                series, draft, derivation=derivation, description=description, deviation=deviation
+            )
+
+
+def check_writable(series: Series, path: Path) -> None:
+    """Refuse a format that we do not write or that cannot hold `series`. No pixel is loaded."""
+    kind, suffix = _format(path), path.suffix.lower()
+    if kind != "nifti" and any(suffix in group.split() for group in UNWRITABLE_SUFFIX_GROUPS):
+        raise InputError(
+            f"cannot write a series as {suffix}; name a folder for DICOM, "
+            "or a file that ends in .npy, .nii.gz, .nii, .nrrd or .h5"
+        )
+    if not len(series):
+        raise InputError("there are no slices to write; choose at least one")
+    if kind == "nifti":
+        nifti_affine(series)
+    elif kind == "itk":
+        even_affine(series, "NRRD")
+
+
+def split_suffix(path: Path) -> tuple[str, str]:
+    """A name's stem and the suffix that picks its format, which a DICOM folder lacks."""
+    size = next((len(suffix) for suffix in FORMATS if path.name.lower().endswith(suffix)), 0)
+    return (path.name[:-size], path.name[-size:]) if size else (path.name, "")
+
+
+def is_npy(path: Path) -> bool:
+    """Whether `path` names the one series format that holds no geometry."""
+    return _format(path) == "npy"
+
+
+def is_volume(path: Path) -> bool:
+    """Whether `path` names a NIfTI, NRRD or MetaImage file."""
+    return _format(path) in ("nifti", "itk") and not path.is_dir()
+
+
+def _format(path: Path) -> str:
+    return FORMATS.get(split_suffix(path)[1].lower(), "dicom")
+
+
+def _finite(series: Series, whose: str, cure: str) -> Series:
+    def load(index: int) -> np.ndarray:
+        image = series.images[index]
+        if not np.isfinite(image).all():
+            raise InputError(f"slice {index} {whose} has NaN or infinite values; {cure}")
+        return image
+
+    return replace(series, images=Stack(series.images.shape, load))

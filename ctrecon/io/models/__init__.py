@@ -1,0 +1,1 @@
+"""Weights, checkpoints, data sets, training logs, and others' models."""

@@ -1,0 +1,1 @@
+"""The scan file, other people's sinograms, and angle lists."""
