@@ -16,7 +16,7 @@ from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
 from ctrecon.priors.tiles import Tiled
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
-from ctrecon.solvers.methods import METHODS
+from ctrecon.solvers.table import METHODS
 from ctrecon.support.devices import choose_device
 from tests.learning.runs import NCSNPP, UNET, Runs
 from tests.phantoms import body_hu

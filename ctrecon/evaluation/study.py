@@ -26,7 +26,7 @@ from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.solvers.capacity import Capacity
-from ctrecon.solvers.methods import METHODS, Solver
+from ctrecon.solvers.table import METHODS, Solver
 from ctrecon.supervised.trained import Trained
 from ctrecon.support.devices import clock_for, has_fast_bf16, processor_name
 from ctrecon.support.digest import digest

@@ -11,7 +11,7 @@ from ctrecon.errors import InputError
 from ctrecon.evaluation.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.files.text import read_toml
-from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.table import Solver
 from ctrecon.support.tables import Table, suggestion
 
 SUITES = Path(__file__).with_name("suites")

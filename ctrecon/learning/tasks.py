@@ -17,7 +17,7 @@ from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
 from ctrecon.learning.validation import Trial, inpainting_trial, reconstruction_trial
 from ctrecon.priors.networks import build_network, seeded
 from ctrecon.priors.prior import Card, Prior, write_prior
-from ctrecon.solvers.methods import Solver
+from ctrecon.solvers.table import Solver
 from ctrecon.supervised.trained import (
     BaselineCard,
     Trained,

@@ -9,9 +9,9 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.operators.photographic import Colorization, Inpainting, smoothly_filled, within_gamut
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import METHODS, Solver
 from ctrecon.support.tables import suggestion
 
 # The methods' own defaults suit CT, where the data fix all coarse shapes and there is soft tissue.

@@ -16,8 +16,8 @@ from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import Posed, Slab, SlabSolver
+from ctrecon.solvers.table import Solver
 from ctrecon.supervised.trained import BASELINES
 from ctrecon.support.devices import choose_device
 from ctrecon.support.digest import digest

@@ -25,8 +25,8 @@ from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
 from ctrecon.series import Stack
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing

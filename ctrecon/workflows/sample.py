@@ -14,9 +14,9 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
 from ctrecon.support.limits import MAX_MATRIX, check_count
 from ctrecon.support.progress import Progress, advancing

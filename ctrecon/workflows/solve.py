@@ -10,9 +10,9 @@ from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import load_prior
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import Solver
 
 
 def solve(

@@ -14,8 +14,8 @@ from ctrecon.evaluation.suite import load_suite
 from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.capacity import BYTES_A_VALUE
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.solvers.table import Solver
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 from ctrecon.workflows.options import ScanOptions
 from ctrecon.workflows.sources import scan_of_images

@@ -10,7 +10,7 @@ import ctrecon
 from ctrecon import Colorization, Denoiser, Inpainting, InputError
 from ctrecon.priors.tiles import Tiled
 from ctrecon.priors.turned import Turned
-from ctrecon.solvers import methods
+from ctrecon.solvers import table as methods
 from ctrecon.solvers.diffusion import denoise_with_pullback, misfit_gradient
 from ctrecon.solvers.problem import Problem
 from ctrecon.workflows.sample import draw

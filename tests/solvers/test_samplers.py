@@ -9,9 +9,9 @@ from ctrecon.priors.denoiser import Wrapped
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
 from ctrecon.solvers.diffusion import denoise_with_pullback, langevin_corrector, misfit_gradient
-from ctrecon.solvers.methods import METHODS, Solver
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import METHODS, Solver
 from tests.phantoms import ELLIPSES, draw, relative_error
 
 UNTRAINED = [name for name in METHODS if not Solver.choose(name).supervised]

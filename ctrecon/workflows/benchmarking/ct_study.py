@@ -27,9 +27,9 @@ from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.solvers.capacity import MAX_BATCH_SLICES
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.slabs import Posed, SlabSolver
+from ctrecon.solvers.table import Solver
 from ctrecon.supervised.trained import scan_shape
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes

@@ -28,8 +28,8 @@ from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.tiles import Tiled
 from ctrecon.priors.turned import Turned
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
-from ctrecon.solvers.methods import Solver
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
 from ctrecon.support.limits import MAX_MATRIX
 from ctrecon.support.resample import central_square
