@@ -6,8 +6,8 @@ from scipy import ndimage, optimize, stats
 
 import ctrecon
 from ctrecon.evaluation.cases import load_cases
-from ctrecon.solvers.uncertainty import FLOOR, SPREAD_FACTOR
 from ctrecon.units import HU_PER_UNIT
+from ctrecon.volumes.uncertainty import FLOOR, SPREAD_FACTOR
 
 PROTOCOLS = {"ideal": {"ideal": True}, "realistic": {"photons": 1e6}}
 BODY_HU = -500

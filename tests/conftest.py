@@ -28,7 +28,7 @@ def gpu(monkeypatch):
     """A pretended `cuda` device, with its `free_bytes` and a count of `uploads`."""
     import torch._dynamo  # noqa: F401  (on import it would ask the pretended GPU for more)
 
-    from ctrecon.supervised.views import dense_radon
+    from ctrecon.solvers.supervised.views import dense_radon
     from ctrecon.support.devices import has_fast_bf16
     from tests.pretended_gpu import pretending
 

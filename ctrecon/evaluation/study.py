@@ -25,12 +25,12 @@ from ctrecon.evaluation.training_cost import training_budget, training_time
 from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior
-from ctrecon.solvers.capacity import Capacity
+from ctrecon.solvers.supervised.trained import Trained
 from ctrecon.solvers.table import METHODS, Solver
-from ctrecon.supervised.trained import Trained
 from ctrecon.support.devices import clock_for, has_fast_bf16, processor_name
 from ctrecon.support.digest import digest
 from ctrecon.version import VERSION
+from ctrecon.volumes.capacity import Capacity
 
 NO_DISC = Disc(0, 0)
 PROVENANCE = {"credit", "training"}

@@ -4,7 +4,7 @@ from typing import Any
 
 from ctrecon.evaluation.forecast import duration
 from ctrecon.priors.prior import Prior, training_stages
-from ctrecon.supervised.trained import Trained
+from ctrecon.solvers.supervised.trained import Trained
 
 
 def training_time(weights: Prior | Trained) -> str:

@@ -12,11 +12,11 @@ from torch.nn import functional
 
 from ctrecon.learning.recipe import Adversarial
 from ctrecon.operators.filters import apply_filter, ramp_response
-from ctrecon.supervised.cgan import Cgan
-from ctrecon.supervised.generator import IMAGE, SINOGRAM
-from ctrecon.supervised.sin_4c_prn import Sin4cPrn
-from ctrecon.supervised.trained import Baseline
-from ctrecon.supervised.views import dense_radon, measured, pasted
+from ctrecon.solvers.supervised.cgan import Cgan
+from ctrecon.solvers.supervised.generator import IMAGE, SINOGRAM
+from ctrecon.solvers.supervised.sin_4c_prn import Sin4cPrn
+from ctrecon.solvers.supervised.trained import Baseline
+from ctrecon.solvers.supervised.views import dense_radon, measured, pasted
 
 REAL_LABEL = 0.9
 LOCAL_SIDE_DIVISOR = 4

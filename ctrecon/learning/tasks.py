@@ -17,14 +17,14 @@ from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
 from ctrecon.learning.validation import Trial, inpainting_trial, reconstruction_trial
 from ctrecon.priors.networks import build_network, seeded
 from ctrecon.priors.prior import Card, Prior, write_prior
-from ctrecon.solvers.table import Solver
-from ctrecon.supervised.trained import (
+from ctrecon.solvers.supervised.trained import (
     BaselineCard,
     Trained,
     baseline_shape,
     build_baseline,
     write_baseline,
 )
+from ctrecon.solvers.table import Solver
 
 
 @dataclass(frozen=True)

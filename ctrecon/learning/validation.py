@@ -17,10 +17,10 @@ from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.prior import Prior
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
-from ctrecon.solvers.slabs import SlabSolver
 from ctrecon.solvers.table import Solver
 from ctrecon.support.resample import central_square
 from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.volumes.slabs import SlabSolver
 
 
 class Outcome(NamedTuple):

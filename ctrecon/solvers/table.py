@@ -12,15 +12,15 @@ from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.turned import Turned
-from ctrecon.solvers.art import ArtSettings, art
-from ctrecon.solvers.cgan import CganSettings, cgan
-from ctrecon.solvers.ddrm import DdrmSettings, ddrm
-from ctrecon.solvers.dds import DdsSettings, dds
-from ctrecon.solvers.fbp import FbpSettings, fbp
-from ctrecon.solvers.fista_tv import FistaTvSettings, fista_tv
-from ctrecon.solvers.mcg import McgSettings, mcg
-from ctrecon.solvers.mcg_pc import McgPcSettings, mcg_pc
-from ctrecon.solvers.mcg_vp import (
+from ctrecon.solvers.methods.art import ArtSettings, art
+from ctrecon.solvers.methods.cgan import CganSettings, cgan
+from ctrecon.solvers.methods.ddrm import DdrmSettings, ddrm
+from ctrecon.solvers.methods.dds import DdsSettings, dds
+from ctrecon.solvers.methods.fbp import FbpSettings, fbp
+from ctrecon.solvers.methods.fista_tv import FistaTvSettings, fista_tv
+from ctrecon.solvers.methods.mcg import McgSettings, mcg
+from ctrecon.solvers.methods.mcg_pc import McgPcSettings, mcg_pc
+from ctrecon.solvers.methods.mcg_vp import (
     DpsSettings,
     McgVpSettings,
     ScoreSdeSettings,
@@ -28,12 +28,12 @@ from ctrecon.solvers.mcg_vp import (
     mcg_vp,
     score_sde,
 )
+from ctrecon.solvers.methods.repaint import RepaintSettings, repaint
+from ctrecon.solvers.methods.score_ct import ScoreCtSettings, score_ct
+from ctrecon.solvers.methods.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.repaint import RepaintSettings, repaint
-from ctrecon.solvers.score_ct import ScoreCtSettings, score_ct
-from ctrecon.solvers.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
-from ctrecon.supervised.trained import BASELINES, Trained, find_trained
+from ctrecon.solvers.supervised.trained import BASELINES, Trained, find_trained
 from ctrecon.support.tables import Table, suggestion
 
 PRESETS = ("fast", "default", "best")

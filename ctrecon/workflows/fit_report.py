@@ -9,8 +9,8 @@ from ctrecon.measurement.preparation import binning
 from ctrecon.measurement.truncation import measured_radius_mm
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.priors.prior import Prior
-from ctrecon.solvers.slabs import LIMITED_ARC_RAD, SlabSolver
 from ctrecon.support.notes import notes
+from ctrecon.volumes.slabs import LIMITED_ARC_RAD, SlabSolver
 
 PIXEL_SIZE_MARGIN = 1.3
 LARGEST_RESIDUAL_OVER_NOISE = 2.5

@@ -112,7 +112,7 @@ def _weights(path: Path) -> Inspection:
     from ctrecon.io.models.score_sde import is_our_checkpoint, is_torch_file, read_score_sde
     from ctrecon.io.models.weights import checksum, read_card
     from ctrecon.priors.prior import read_network
-    from ctrecon.supervised.trained import read_baseline
+    from ctrecon.solvers.supervised.trained import read_baseline
 
     if not is_torch_file(path):
         is_prior = "sigma_range" in read_card(path)

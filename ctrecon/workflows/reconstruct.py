@@ -16,14 +16,14 @@ from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
-from ctrecon.solvers.slabs import Posed, Slab, SlabSolver
+from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
-from ctrecon.supervised.trained import BASELINES
 from ctrecon.support.devices import choose_device
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
+from ctrecon.volumes.slabs import Posed, Slab, SlabSolver
 from ctrecon.workflows.destination import Destination
 from ctrecon.workflows.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.workflows.options import PathLike, ScanOptions

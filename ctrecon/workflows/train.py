@@ -22,7 +22,7 @@ from ctrecon.learning.tasks import Denoising, Supervised
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import NETWORKS, complete_shape, place
 from ctrecon.priors.prior import Card, Prior, read_network
-from ctrecon.supervised.trained import BASELINES, baseline_shape
+from ctrecon.solvers.supervised.trained import BASELINES, baseline_shape
 from ctrecon.support.devices import choose_device
 from ctrecon.support.progress import Progress
 from ctrecon.support.tables import suggestion

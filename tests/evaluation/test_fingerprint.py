@@ -22,9 +22,9 @@ from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior, write_prior
 from ctrecon.priors.unet import UNet
 from ctrecon.solvers.diffusion import langevin_corrector
-from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.solvers.supervised.cgan import Cgan
 from ctrecon.solvers.table import METHODS, Solver
-from ctrecon.supervised.cgan import Cgan
+from ctrecon.volumes.slabs import SlabSolver
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 CPU = torch.device("cpu")

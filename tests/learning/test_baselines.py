@@ -13,7 +13,7 @@ from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import write_dataset
 from ctrecon.learning.adversarial import Contest, Discriminator, contest_loss
 from ctrecon.learning.recipe import Adversarial
-from ctrecon.supervised.trained import build_baseline
+from ctrecon.solvers.supervised.trained import build_baseline
 from tests.learning.runs import assert_same_state, on_two_ranks
 from tests.phantoms import body_hu
 

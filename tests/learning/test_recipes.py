@@ -18,7 +18,7 @@ from ctrecon.learning import run
 from ctrecon.learning.learner import learning_rate_factor
 from ctrecon.learning.recipe import Recipe
 from ctrecon.priors.networks import build_network
-from ctrecon.supervised.trained import BASELINES, build_baseline
+from ctrecon.solvers.supervised.trained import BASELINES, build_baseline
 from tests.dicom_builders import write_base
 from tests.learning.runs import NCSNPP
 

@@ -13,9 +13,9 @@ from ctrecon.evaluation.store import Store
 from ctrecon.evaluation.suite import load_suite
 from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
-from ctrecon.solvers.capacity import BYTES_A_VALUE
-from ctrecon.solvers.slabs import SlabSolver
 from ctrecon.solvers.table import Solver
+from ctrecon.volumes.capacity import BYTES_A_VALUE
+from ctrecon.volumes.slabs import SlabSolver
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 from ctrecon.workflows.options import ScanOptions
 from ctrecon.workflows.sources import scan_of_images
@@ -56,7 +56,7 @@ def batches(monkeypatch):
 def free(monkeypatch):
     """Give the CPU a GPU's room for so many slices, which is quicker than pretending one."""
     return lambda slices: monkeypatch.setattr(
-        "ctrecon.solvers.capacity.free_bytes", lambda device: slices * SLICE_BYTES
+        "ctrecon.volumes.capacity.free_bytes", lambda device: slices * SLICE_BYTES
     )
 
 

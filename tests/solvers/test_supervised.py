@@ -6,7 +6,7 @@ import torch
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.supervised.views import flip_ends, interpolated, measured, pasted, unit_scan
+from ctrecon.solvers.supervised.views import flip_ends, interpolated, measured, pasted, unit_scan
 from tests.phantoms import disc, sinogram
 
 WEIGHTS = Path(__file__).parents[2] / "benchmarks" / "weights"

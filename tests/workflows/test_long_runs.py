@@ -12,7 +12,7 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.solvers.slabs import SlabSolver
+from ctrecon.volumes.slabs import SlabSolver
 from tests import dicom_builders as dicom
 from tests.phantoms import body_hu
 

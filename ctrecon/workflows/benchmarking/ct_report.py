@@ -13,9 +13,9 @@ from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
 from ctrecon.evaluation.study import NO_DISC, Job
 from ctrecon.evaluation.summary import Column, Record, comparisons, estimate, on_shared_cases
 from ctrecon.evaluation.tables import TextTable
-from ctrecon.solvers.slabs import SlabSolver
 from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
+from ctrecon.volumes.slabs import SlabSolver
 from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 QUALITY = (

@@ -26,14 +26,14 @@ from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
-from ctrecon.solvers.capacity import MAX_BATCH_SLICES
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.slabs import Posed, SlabSolver
+from ctrecon.solvers.supervised.trained import scan_shape
 from ctrecon.solvers.table import Solver
-from ctrecon.supervised.trained import scan_shape
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.volumes.capacity import MAX_BATCH_SLICES
+from ctrecon.volumes.slabs import Posed, SlabSolver
 from ctrecon.workflows.options import ScanOptions
 from ctrecon.workflows.sources import scan_of_images
 

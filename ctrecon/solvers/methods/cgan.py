@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ctrecon.solvers.problem import Problem
-from ctrecon.supervised.trained import Trained
-from ctrecon.supervised.views import dense_radon, pasted
+from ctrecon.solvers.supervised.trained import Trained
+from ctrecon.solvers.supervised.views import dense_radon, pasted
 from ctrecon.support.tables import Table
 
 

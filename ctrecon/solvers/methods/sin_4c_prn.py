@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ctrecon.solvers.cgan import cgan
+from ctrecon.solvers.methods.cgan import cgan
 from ctrecon.solvers.problem import Problem
-from ctrecon.supervised.sin_4c_prn import Sin4cPrn
-from ctrecon.supervised.trained import Trained
+from ctrecon.solvers.supervised.sin_4c_prn import Sin4cPrn
+from ctrecon.solvers.supervised.trained import Trained
 from ctrecon.support.tables import Table
 
 

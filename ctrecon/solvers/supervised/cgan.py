@@ -5,8 +5,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ctrecon.supervised.generator import SINOGRAM, Generator, Shape
-from ctrecon.supervised.views import interpolated, pasted
+from ctrecon.solvers.supervised.generator import SINOGRAM, Generator, Shape
+from ctrecon.solvers.supervised.views import interpolated, pasted
 
 
 class Cgan(Generator):

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from ctrecon.priors.layers import pad_to_multiple
-from ctrecon.supervised.views import DENSE_VIEWS
+from ctrecon.solvers.supervised.views import DENSE_VIEWS
 from ctrecon.support.tables import Table
 
 STRIDE = 16

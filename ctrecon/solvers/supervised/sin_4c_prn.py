@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctrecon.supervised.generator import IMAGE, SINOGRAM, Generator, Scale, Shape
-from ctrecon.supervised.views import (
+from ctrecon.solvers.supervised.generator import IMAGE, SINOGRAM, Generator, Scale, Shape
+from ctrecon.solvers.supervised.views import (
     DENSE_VIEWS,
     dense_radon,
     flip_ends,

@@ -19,13 +19,13 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.scan import Scan
-from ctrecon.solvers.capacity import Capacity
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
-from ctrecon.solvers.uncertainty import calibrated_deviation
 from ctrecon.support.seeds import slice_key
 from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.volumes.capacity import Capacity
+from ctrecon.volumes.uncertainty import calibrated_deviation
 
 LIMITED_ARC_RAD = math.radians(160)
 MAX_SLAB_SLICES = 6

@@ -14,10 +14,10 @@ from ctrecon.io.models.weights import checksum, load_tensors, read_card, read_we
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.networks import place, seeded
-from ctrecon.supervised.cgan import Cgan
-from ctrecon.supervised.generator import Generator, Shape
-from ctrecon.supervised.sin_4c_prn import Sin4cPrn
-from ctrecon.supervised.views import DENSE_VIEWS, unit_scan
+from ctrecon.solvers.supervised.cgan import Cgan
+from ctrecon.solvers.supervised.generator import Generator, Shape
+from ctrecon.solvers.supervised.sin_4c_prn import Sin4cPrn
+from ctrecon.solvers.supervised.views import DENSE_VIEWS, unit_scan
 from ctrecon.support.tables import Table
 
 Baseline = Cgan | Sin4cPrn
