@@ -9,7 +9,7 @@ from common import parser, psnr_db
 
 import ctrecon
 from ctrecon import Scan, Series
-from ctrecon.evaluation.cases import load_cases
+from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import score
 
 BEAMS = {

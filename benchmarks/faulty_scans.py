@@ -25,16 +25,16 @@ from skimage.transform import radon
 
 import ctrecon
 from ctrecon import Series
-from ctrecon.evaluation.cases import load_cases
+from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import score
 from ctrecon.io.scans.sinograms import Sinograms
+from ctrecon.measurement.intake.measured import measured_scan
+from ctrecon.measurement.intake.misfit_report import warn_of_misfit
+from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.preparation import completed, corrected
 from ctrecon.series import Stack
 from ctrecon.support.resample import resize
 from ctrecon.units import SOFT_TISSUE_HU
-from ctrecon.workflows.measured import measured_scan
-from ctrecon.workflows.misfit_report import warn_of_misfit
-from ctrecon.workflows.options import ScanOptions
 
 SIZE, VIEWS, WATER, RAYS_A_BIN = 256, 36, 0.0192, 2
 FAN = {"geometry": "fan", "source_distance_mm": 595, "detector_distance_mm": 490.6}

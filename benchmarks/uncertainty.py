@@ -5,7 +5,7 @@ from common import parser
 from scipy import ndimage, optimize, stats
 
 import ctrecon
-from ctrecon.evaluation.cases import load_cases
+from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.units import HU_PER_UNIT
 from ctrecon.volumes.uncertainty import FLOOR, SPREAD_FACTOR
 

@@ -18,7 +18,7 @@ import numpy as np
 from common import parser
 
 from ctrecon import Series
-from ctrecon.evaluation.cases import load_cases
+from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
 from ctrecon.units import WATER_ATTENUATION_PER_MM

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import torch
 
-from ctrecon.evaluation.suite import load_suite
+from ctrecon.evaluation.benchmarking.suite import load_suite
 
 ROOT = Path(__file__).parents[1]
 

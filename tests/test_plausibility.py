@@ -3,7 +3,7 @@ import pytest
 
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.images.examples import head_slice
-from ctrecon.plausibility import warn_of_unusual_images
+from ctrecon.measurement.intake.plausibility import warn_of_unusual_images
 from ctrecon.series import Plane, Series, Stack
 from tests.phantoms import body_hu
 

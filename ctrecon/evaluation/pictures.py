@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ctrecon.evaluation.summary import Estimate
+from ctrecon.evaluation.reports.summary import Estimate
 
 WINDOWS_HU = {"soft tissue": (-160, 240), "lung": (-1000, 200), "bone": (-450, 1050)}
 ERROR_HU = 200

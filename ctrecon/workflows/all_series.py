@@ -8,9 +8,9 @@ from ctrecon.errors import InputError
 from ctrecon.io.files.outputs import check_output, is_occupied
 from ctrecon.io.images.dicom import FoundSeries, find_series
 from ctrecon.io.images.series_files import split_suffix
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
-from ctrecon.workflows.options import PathLike
 from ctrecon.workflows.reconstruct import reconstruct
 
 

@@ -6,25 +6,25 @@ from functools import partial
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.cases import load_cases
-from ctrecon.evaluation.forecast import Forecast
-from ctrecon.evaluation.report import Section
-from ctrecon.evaluation.store import Store
-from ctrecon.evaluation.study import Job, Study
-from ctrecon.evaluation.suite import load_suite, suite_file
+from ctrecon.evaluation.benchmarking.cases import load_cases
+from ctrecon.evaluation.benchmarking.ct_study import CtStudy
+from ctrecon.evaluation.benchmarking.forecast import Forecast
+from ctrecon.evaluation.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
+from ctrecon.evaluation.benchmarking.stopping import when_stopped
+from ctrecon.evaluation.benchmarking.store import Store
+from ctrecon.evaluation.benchmarking.study import Job, Study
+from ctrecon.evaluation.benchmarking.suite import load_suite, suite_file
+from ctrecon.evaluation.reports.ct_report import ct_sections
+from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.reporting import write_study
 from ctrecon.io.files.outputs import check_output, locked
 from ctrecon.io.files.partial import Shard
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.support.devices import choose_device
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
-from ctrecon.workflows.benchmarking.ct_report import ct_sections
-from ctrecon.workflows.benchmarking.ct_study import CtStudy
-from ctrecon.workflows.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
-from ctrecon.workflows.benchmarking.reporting import write_study
-from ctrecon.workflows.benchmarking.stopping import when_stopped
-from ctrecon.workflows.options import PathLike
 
 
 def benchmark(

@@ -7,9 +7,9 @@ from ctrecon.evaluation.pictures import comparison
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.files.outputs import claim
 from ctrecon.io.images.examples import head_slice
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
-from ctrecon.workflows.options import PathLike
 from ctrecon.workflows.reconstruct import reconstruct
 from ctrecon.workflows.simulate import simulate
 

@@ -8,10 +8,10 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.evaluation.metrics import Scores, mean_scores, score
 from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.measurement.intake.options import PathLike, choose_slices
 from ctrecon.series import Series
 from ctrecon.support.notes import notes
-from ctrecon.workflows.destination import is_deviation_map
-from ctrecon.workflows.options import PathLike, choose_slices
+from ctrecon.volumes.destination import is_deviation_map
 
 SAME_EXTENT = 0.01
 

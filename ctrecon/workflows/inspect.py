@@ -16,8 +16,8 @@ from ctrecon.io.images.series_files import is_volume, read_series
 from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.series import Plane
-from ctrecon.workflows.options import PathLike
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.io.files.partial import Partial, Shard
 from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.measurement.intake.options import PathLike, ScanOptions
+from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
@@ -23,11 +25,9 @@ from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
+from ctrecon.volumes.destination import Destination
+from ctrecon.volumes.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.volumes.slabs import Posed, Slab, SlabSolver
-from ctrecon.workflows.destination import Destination
-from ctrecon.workflows.fit_report import report_findings, warn_of_unfamiliar_scan
-from ctrecon.workflows.options import PathLike, ScanOptions
-from ctrecon.workflows.sources import open_scan
 
 
 @dataclass(frozen=True)

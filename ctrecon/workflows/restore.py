@@ -19,6 +19,7 @@ from ctrecon.io.images.photos import (
     write_photo,
 )
 from ctrecon.io.images.series_files import read_series, split_suffix
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.operators.masks import MASKS, draw_mask
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
@@ -34,8 +35,7 @@ from ctrecon.support.seeds import slice_key
 from ctrecon.support.tables import suggestion
 from ctrecon.units import AIR_HU, HU_PER_UNIT, MAX_HU
 from ctrecon.version import VERSION
-from ctrecon.workflows.destination import Destination
-from ctrecon.workflows.options import PathLike
+from ctrecon.volumes.destination import Destination
 
 
 def restore(

@@ -9,6 +9,7 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.io.files.outputs import claim
 from ctrecon.io.images.photos import Photo, check_photo_fits, write_photo
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.operators.photographic import Inpainting
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import as_prior
@@ -21,7 +22,6 @@ from ctrecon.support.devices import choose_device
 from ctrecon.support.limits import MAX_MATRIX, check_count
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.support.tables import suggestion
-from ctrecon.workflows.options import PathLike
 
 SAMPLERS = {"vp": ("score-sde", {}), "ve": ("mcg-pc", {"alpha": 0})}
 

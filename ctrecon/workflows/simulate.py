@@ -10,11 +10,11 @@ from ctrecon.errors import InputError
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.files.outputs import claim
 from ctrecon.io.scans.scan_file import read_scan, write_scan
+from ctrecon.measurement.intake.options import CORRECTION_OPTIONS, PathLike, ScanOptions
+from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.scan import Scan
 from ctrecon.series import Series
 from ctrecon.support.progress import Progress, advancing
-from ctrecon.workflows.options import CORRECTION_OPTIONS, PathLike, ScanOptions
-from ctrecon.workflows.sources import scan_of_images
 
 
 def simulate(

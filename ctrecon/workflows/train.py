@@ -19,6 +19,7 @@ from ctrecon.learning.loop import fit
 from ctrecon.learning.recipe import Adversarial, Recipe
 from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
 from ctrecon.learning.tasks import Denoising, Supervised
+from ctrecon.measurement.intake.options import PathLike
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import NETWORKS, complete_shape, place
 from ctrecon.priors.prior import Card, Prior, read_network
@@ -26,7 +27,6 @@ from ctrecon.solvers.supervised.trained import BASELINES, baseline_shape
 from ctrecon.support.devices import choose_device
 from ctrecon.support.progress import Progress
 from ctrecon.support.tables import suggestion
-from ctrecon.workflows.options import PathLike
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.evaluation.cases import load_cases
-from ctrecon.evaluation.suite import SUITES, load_suite
-from ctrecon.evaluation.summary import estimate
+from ctrecon.evaluation.benchmarking.cases import load_cases
+from ctrecon.evaluation.benchmarking.suite import SUITES, load_suite
+from ctrecon.evaluation.reports.summary import estimate
 from tests import dicom_builders as dicom
 
 HEAD = 'title = "<script>"\nscans.few = { views = 8, photons = 1e5 }\n'
@@ -19,7 +19,7 @@ MCG = '{ label = "MCG", method = "mcg", settings.steps = 2 }'
 
 @pytest.fixture(autouse=True)
 def few_pictures(monkeypatch):
-    monkeypatch.setattr("ctrecon.workflows.benchmarking.ct_report.WINDOWS_HU", {})
+    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.WINDOWS_HU", {})
 
 
 def suite(*rows, more=""):

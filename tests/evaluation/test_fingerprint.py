@@ -9,12 +9,13 @@ import torch
 
 import ctrecon
 from ctrecon.bundled import BUNDLED
-from ctrecon.evaluation import fingerprint as module
-from ctrecon.evaluation.cases import load_cases
-from ctrecon.evaluation.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking import fingerprint as module
+from ctrecon.evaluation.benchmarking.cases import load_cases
+from ctrecon.evaluation.benchmarking.ct_study import CtStudy
+from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking.store import Store
+from ctrecon.evaluation.benchmarking.suite import Suite, load_suite
 from ctrecon.evaluation.metrics import score
-from ctrecon.evaluation.store import Store
-from ctrecon.evaluation.suite import Suite, load_suite
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.joseph import SparseRadon
 from ctrecon.priors.ncsnpp import NCSNpp
@@ -25,7 +26,6 @@ from ctrecon.solvers.diffusion import langevin_corrector
 from ctrecon.solvers.supervised.cgan import Cgan
 from ctrecon.solvers.table import METHODS, Solver
 from ctrecon.volumes.slabs import SlabSolver
-from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 CPU = torch.device("cpu")
 HELPER = '''

@@ -9,8 +9,8 @@ import pytest
 from ctrecon import InputError
 from ctrecon.bundled import BUNDLED
 from ctrecon.cli import main
-from ctrecon.evaluation.forecast import Forecast
-from ctrecon.evaluation.study import Study
+from ctrecon.evaluation.benchmarking.forecast import Forecast
+from ctrecon.evaluation.benchmarking.study import Study
 from ctrecon.io.files.results import append_scores, read_scores
 from ctrecon.priors.prior import write_prior
 from tests.evaluation.test_benchmark import FBP, MCG, scores, sheet, suite
@@ -22,7 +22,7 @@ ART = '{ label = "ART", method = "art", settings.steps = 2 }'
 @pytest.fixture(autouse=True)
 def no_drawing(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-    monkeypatch.setattr("ctrecon.workflows.benchmarking.ct_report.WINDOWS_HU", {})
+    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.WINDOWS_HU", {})
 
 
 class Solved(list):

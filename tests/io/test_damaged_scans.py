@@ -6,8 +6,8 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.workflows.options import ScanOptions
-from ctrecon.workflows.sources import open_scan
+from ctrecon.measurement.intake.options import ScanOptions
+from ctrecon.measurement.intake.sources import open_scan
 
 
 @pytest.fixture

@@ -90,9 +90,9 @@ def test_a_short_arc_is_warned_of_and_of_nothing_else(solve):
 
 def test_the_diagnosis_reads_a_few_slices_however_many_there_are(monkeypatch, tmp_path):
     from ctrecon.io.scans.sinograms import Sinograms
+    from ctrecon.measurement.intake import sources
+    from ctrecon.measurement.intake.options import ScanOptions
     from ctrecon.series import Stack
-    from ctrecon.workflows import sources
-    from ctrecon.workflows.options import ScanOptions
 
     read, sinogram = set(), noisy(lines())
     stack = Stack((5000, *sinogram.shape), lambda index: read.add(index) or sinogram)

@@ -8,17 +8,17 @@ import torch
 
 import ctrecon
 from ctrecon import Denoiser, ImageGrid, Series
-from ctrecon.evaluation.cases import Case
-from ctrecon.evaluation.store import Store
-from ctrecon.evaluation.suite import load_suite
+from ctrecon.evaluation.benchmarking.cases import Case
+from ctrecon.evaluation.benchmarking.ct_study import CtStudy
+from ctrecon.evaluation.benchmarking.store import Store
+from ctrecon.evaluation.benchmarking.suite import load_suite
+from ctrecon.measurement.intake.options import ScanOptions
+from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.table import Solver
 from ctrecon.volumes.capacity import BYTES_A_VALUE
 from ctrecon.volumes.slabs import SlabSolver
-from ctrecon.workflows.benchmarking.ct_study import CtStudy
-from ctrecon.workflows.options import ScanOptions
-from ctrecon.workflows.sources import scan_of_images
 from tests.dicom_builders import write_base
 from tests.phantoms import body_hu
 
@@ -187,7 +187,9 @@ def test_a_benchmark_batches_its_own_like_cases_and_shares_their_cost(
         """Each call of the solver takes six seconds."""
         return 6.0 * len(batches)
 
-    monkeypatch.setattr("ctrecon.evaluation.study.clock_for", lambda device: (clock, "pretended"))
+    monkeypatch.setattr(
+        "ctrecon.evaluation.benchmarking.study.clock_for", lambda device: (clock, "pretended")
+    )
 
     def figures(device):
         shared = load_suite(tmp_path / "suite.toml"), tmp_path, Store(tmp_path / device, None)

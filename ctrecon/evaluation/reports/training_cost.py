@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ctrecon.evaluation.forecast import duration
+from ctrecon.evaluation.benchmarking.forecast import duration
 from ctrecon.priors.prior import Prior, training_stages
 from ctrecon.solvers.supervised.trained import Trained
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ctrecon.evaluation.report import REPORT, Section, write_report
-from ctrecon.evaluation.study import Job, Study
-from ctrecon.evaluation.tables import TextTable
+from ctrecon.evaluation.benchmarking.study import Job, Study
+from ctrecon.evaluation.reports.report import REPORT, Section, write_report
+from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.io.files.outputs import locked
 from ctrecon.io.files.partial import SHARD_WAIT_SECONDS
 

@@ -9,14 +9,14 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, angles_from_degrees
 from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.measurement import calibration, detector
+from ctrecon.measurement.intake.misfit_report import densest, probes_of
+from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.measurement.preparation import corrected
 from ctrecon.scan import Scan
 from ctrecon.series import Stack, axial_planes
 from ctrecon.support.notes import notes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
-from ctrecon.workflows.misfit_report import densest, probes_of
-from ctrecon.workflows.options import ScanOptions
 
 # A metre and a half of water. No photon gets through more.
 LARGEST_LINE_INTEGRAL = 30.0

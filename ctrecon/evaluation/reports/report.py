@@ -10,7 +10,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from ctrecon.evaluation.tables import TextTable, as_csv, as_latex, as_markdown
+from ctrecon.evaluation.reports.tables import TextTable, as_csv, as_latex, as_markdown
 from ctrecon.io.files.atomic import replacing
 
 REPORT = "report.html"
@@ -46,7 +46,9 @@ def write_report(folder: Path, title: str, sections: Sequence[Section]) -> Path:
         return base64.b64encode(buffer.getvalue()).decode()
 
     pages = Environment(
-        loader=PackageLoader("ctrecon.evaluation", "."), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("ctrecon.evaluation.reports", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
     )
     tables = [table for section in sections for table in section.tables]
     sheets = {name: lines for section in sections for name, lines in section.sheets.items()}

@@ -14,14 +14,14 @@ from pydantic import Field, model_validator
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation import perceptual
-from ctrecon.evaluation.cost import CountedDenoiser
+from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
+from ctrecon.evaluation.benchmarking.study import Batch, Job, Study
 from ctrecon.evaluation.metrics import photo_scores
 from ctrecon.evaluation.pictures import photo_gallery
-from ctrecon.evaluation.report import Section
-from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
-from ctrecon.evaluation.study import Batch, Job, Study
-from ctrecon.evaluation.summary import Column
-from ctrecon.evaluation.tables import TextTable
+from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
+from ctrecon.evaluation.reports.summary import Column
+from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.io.images.examples import held_out_photographs
 from ctrecon.io.images.photos import list_photos, read_photo
 from ctrecon.operators.masks import draw_mask

@@ -11,17 +11,17 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from ctrecon.evaluation.cases import spread_over_patients
-from ctrecon.evaluation.cost import CountedDenoiser
-from ctrecon.evaluation.fingerprint import fingerprint
-from ctrecon.evaluation.own_methods import OwnFunction
-from ctrecon.evaluation.report import Section
+from ctrecon.evaluation.benchmarking.cases import spread_over_patients
+from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
+from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking.own_methods import OwnFunction
+from ctrecon.evaluation.benchmarking.store import Store
+from ctrecon.evaluation.benchmarking.suite import Row, Suite
+from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.summary import Record
+from ctrecon.evaluation.reports.tables import TextTable
+from ctrecon.evaluation.reports.training_cost import training_budget, training_time
 from ctrecon.evaluation.soft_tissue import Disc
-from ctrecon.evaluation.store import Store
-from ctrecon.evaluation.suite import Row, Suite
-from ctrecon.evaluation.summary import Record
-from ctrecon.evaluation.tables import TextTable
-from ctrecon.evaluation.training_cost import training_budget, training_time
 from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior

@@ -5,18 +5,24 @@ from itertools import product
 
 from matplotlib.figure import Figure
 
+from ctrecon.evaluation.benchmarking.ct_study import CtStudy
+from ctrecon.evaluation.benchmarking.study import NO_DISC, Job
 from ctrecon.evaluation.pictures import ERROR_HU, WINDOWS_HU, gallery
-from ctrecon.evaluation.published import PUBLISHED, SOURCE, VIEWS, published_figures
-from ctrecon.evaluation.report import Section
-from ctrecon.evaluation.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
+from ctrecon.evaluation.reports.published import PUBLISHED, SOURCE, VIEWS, published_figures
+from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
+from ctrecon.evaluation.reports.summary import (
+    Column,
+    Record,
+    comparisons,
+    estimate,
+    on_shared_cases,
+)
+from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
-from ctrecon.evaluation.study import NO_DISC, Job
-from ctrecon.evaluation.summary import Column, Record, comparisons, estimate, on_shared_cases
-from ctrecon.evaluation.tables import TextTable
 from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
 from ctrecon.volumes.slabs import SlabSolver
-from ctrecon.workflows.benchmarking.ct_study import CtStudy
 
 QUALITY = (
     *(PSNR, SSIM, Column("rmse_hu", "RMSE, HU", 1)),

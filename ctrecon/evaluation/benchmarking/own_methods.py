@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
 from ctrecon.io.files.versions import reading
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.problem import Problem

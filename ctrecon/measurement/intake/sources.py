@@ -11,14 +11,9 @@ from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_npy, read_series
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
-from ctrecon.measurement.simulation import simulate_scan
-from ctrecon.plausibility import warn_of_unusual_images
-from ctrecon.scan import Scan
-from ctrecon.series import Series, Stack, axial_planes
-from ctrecon.units import AIR_HU
-from ctrecon.workflows.measured import measured_scan
-from ctrecon.workflows.misfit_report import warn_of_misfit
-from ctrecon.workflows.options import (
+from ctrecon.measurement.intake.measured import measured_scan
+from ctrecon.measurement.intake.misfit_report import warn_of_misfit
+from ctrecon.measurement.intake.options import (
     CORRECTION_OPTIONS,
     FAULT_OPTIONS,
     SINOGRAM_OPTIONS,
@@ -26,6 +21,11 @@ from ctrecon.workflows.options import (
     ScanOptions,
     choose_slices,
 )
+from ctrecon.measurement.intake.plausibility import warn_of_unusual_images
+from ctrecon.measurement.simulation import simulate_scan
+from ctrecon.scan import Scan
+from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.units import AIR_HU
 
 MAX_PHOTONS = 1e15
 SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons", "filtration_mm"}

@@ -1,7 +1,7 @@
 """The MCG paper's own figures, for reports that follow its setting."""
 
-from ctrecon.evaluation.suite import Row
-from ctrecon.evaluation.tables import TextTable
+from ctrecon.evaluation.benchmarking.suite import Row
+from ctrecon.evaluation.reports.tables import TextTable
 
 VIEWS = (18, 30)
 # By a row's label and method. What the paper calls MCG is our mcg-pc, and not our mcg.

@@ -8,13 +8,13 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
-from ctrecon.evaluation.report import slug
+from ctrecon.evaluation.reports.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.files.text import read_toml
 from ctrecon.solvers.table import Solver
 from ctrecon.support.tables import Table, suggestion
 
-SUITES = Path(__file__).with_name("suites")
+SUITES = Path(__file__).parents[1] / "suites"
 IDLE_KEYS = {
     "ct": {"metrics"},
     "photographs": {"lesions", "published", "folder", "slices_per_patient"},

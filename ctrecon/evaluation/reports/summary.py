@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrecon.evaluation.tables import TextTable
+from ctrecon.evaluation.reports.tables import TextTable
 
 RESAMPLES = 2000
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from matplotlib.figure import Figure
 
 from ctrecon.evaluation.pictures import quality_against_time
-from ctrecon.evaluation.report import Section
-from ctrecon.evaluation.summary import Column, Comparison, Record, comparisons
+from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.summary import Column, Comparison, Record, comparisons
 
 PSNR = Column("psnr_db", "PSNR, dB", 2)
 SSIM = Column("ssim", "SSIM", 3)

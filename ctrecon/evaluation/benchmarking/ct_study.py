@@ -10,17 +10,19 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.cases import Case
-from ctrecon.evaluation.cost import CountedDenoiser
+from ctrecon.evaluation.benchmarking.cases import Case
+from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
+from ctrecon.evaluation.benchmarking.own_methods import read_own_result
+from ctrecon.evaluation.benchmarking.study import NO_DISC, Batch, Job, Study
+from ctrecon.evaluation.benchmarking.suite import Row
 from ctrecon.evaluation.metrics import own_range_scores, score
-from ctrecon.evaluation.own_methods import read_own_result
-from ctrecon.evaluation.report import slug
+from ctrecon.evaluation.reports.report import slug
 from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
-from ctrecon.evaluation.study import NO_DISC, Batch, Job, Study
-from ctrecon.evaluation.suite import Row
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan
+from ctrecon.measurement.intake.options import ScanOptions
+from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned
@@ -34,8 +36,6 @@ from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
 from ctrecon.volumes.slabs import Posed, SlabSolver
-from ctrecon.workflows.options import ScanOptions
-from ctrecon.workflows.sources import scan_of_images
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50

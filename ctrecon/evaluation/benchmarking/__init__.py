@@ -1,0 +1,1 @@
+"""A suite's cases and jobs, running them, and keeping their results."""

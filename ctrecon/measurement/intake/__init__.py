@@ -1,0 +1,1 @@
+"""From what the user names, and the options that describe it, to a scan."""
