@@ -12,8 +12,10 @@ LAYERS = re.findall(r"^\| `(\w+)/`", ARCHITECTURE.read_text("utf-8"), re.MULTILI
 
 
 def layer(name):
-    """Modules at the top of the package come before every folder."""
-    return LAYERS.index(name) if name in LAYERS else -1
+    """The nouns at the top of the package come after `support`, which may raise their error."""
+    if name.removesuffix(".py") == "errors":
+        return -1
+    return LAYERS.index(name) if name in LAYERS else 0.5
 
 
 def test_no_module_imports_from_a_later_layer():
