@@ -3,4 +3,8 @@
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent / "priors" / "bundled"
-BUNDLED = {"bundled": _FOLDER / "ct.safetensors", "bundled-colour": _FOLDER / "colour.safetensors"}
+BUNDLED = {
+    "bundled": _FOLDER / "ct.safetensors",
+    "bundled-ncsnpp": _FOLDER / "ncsnpp.safetensors",
+    "bundled-colour": _FOLDER / "colour.safetensors",
+}

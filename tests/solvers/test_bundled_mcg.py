@@ -1,10 +1,11 @@
-"""What mcg's settings must deliver with the bundled prior."""
+"""What the samplers must deliver with the bundled priors."""
 
 import numpy as np
 import torch
 
 import ctrecon
 from ctrecon import ImageGrid, radon
+from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from tests.phantoms import ELLIPSES, disc, draw, relative_error
 
@@ -36,3 +37,13 @@ def test_the_boost_keeps_more_of_a_faint_lesion():
         return np.average((without - with_lesion)[0], weights=site) / 0.025
 
     assert kept(contrast_boost=0) + 0.01 < kept() < 1
+
+
+def test_the_bundled_ncsnpp_is_small_and_lets_the_papers_sampler_beat_sirt():
+    prior, operator = ctrecon.load_prior("bundled-ncsnpp"), projector(8)
+    assert prior.card.network["kind"] == "ncsnpp"
+    assert BUNDLED["bundled-ncsnpp"].stat().st_size <= 10e6
+    y, settings = operator(BODY), {"steps": 100, "sigma_max": 0.5}
+    sampled = ctrecon.solve(y, operator, method="mcg-pc", prior=prior, settings=settings)
+    plain = ctrecon.solve(y, operator, method="art")
+    assert relative_error(sampled, BODY) < 0.7 * relative_error(plain, BODY)
