@@ -127,6 +127,7 @@ def main() -> None:
             folder = Path(name)
             kept = (given.keep or folder) / f"{given.split}-{case.patient}.npz"
             if not kept.exists():
+                kept.parent.mkdir(parents=True, exist_ok=True)
                 np.savez(kept, **scan(series, folder))
             scanned = np.load(kept)
             np.save(folder / "source.npy", series.reference().images[0])

@@ -10,9 +10,11 @@ from ctrecon.errors import InputError
 from ctrecon.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from ctrecon.geometry import ConeBeam as ConeBeam
     from ctrecon.geometry import FanBeam as FanBeam
     from ctrecon.geometry import ImageGrid as ImageGrid
     from ctrecon.geometry import ScanGeometry as ScanGeometry
+    from ctrecon.geometry import VolumeGrid as VolumeGrid
     from ctrecon.operators import Operator as Operator
     from ctrecon.operators import radon as radon
     from ctrecon.operators.photographic import Colorization as Colorization
@@ -40,9 +42,11 @@ _COMMANDS = (
 )
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
     "reconstruct_all": "workflows.all_series",
+    "ConeBeam": "geometry",
     "FanBeam": "geometry",
     "ImageGrid": "geometry",
     "ScanGeometry": "geometry",
+    "VolumeGrid": "geometry",
     "Operator": "operators",
     "Colorization": "operators.photographic",
     "Inpainting": "operators.photographic",

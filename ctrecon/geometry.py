@@ -2,21 +2,29 @@
 
 x grows with the column and y falls with the row; the axis of rotation is the image's centre.
 At angle a the detector runs along (cos a, sin a) and rays travel along (-sin a, cos a).
+z lies along the axis, and grows with the slice and with the detector row.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.support.limits import MAX_DETECTORS, MAX_MATRIX, MAX_VIEWS, check_count
+from ctrecon.support.limits import MAX_DETECTORS, MAX_MATRIX, MAX_SLICES, MAX_VIEWS, check_count
 
 SMALLEST_LENGTH_MM = 1e-7
 LARGEST_LENGTH_MM = 1e7
 # No scan covers so few degrees: such angles are radians.
 LARGEST_RADIANS = 6.3
+
+Shifts = tuple[tuple[float, float, float], ...]
+
+
+def centred_mm(count: int, spacing_mm: float) -> np.ndarray:
+    return (np.arange(count) - (count - 1) / 2) * spacing_mm
 
 
 def _check_length(value_mm: float, what: str) -> None:
@@ -70,6 +78,35 @@ class ImageGrid:
 
 
 @dataclass(frozen=True)
+class VolumeGrid:
+    """Evenly spaced slices on the pixels of `plane`, whose middle is at z = `center_mm`."""
+
+    plane: ImageGrid
+    slices: int
+    slice_spacing_mm: float
+    center_mm: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count(self.slices, MAX_SLICES, "slices (--depth)")
+        _check_length(self.slice_spacing_mm, "slice spacing")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.slices, *self.plane.shape
+
+    def heights_mm(self) -> np.ndarray:
+        return self.center_mm + centred_mm(self.slices, self.slice_spacing_mm)
+
+    def index_at(self, height_mm: np.ndarray) -> np.ndarray:
+        return (height_mm - self.center_mm) / self.slice_spacing_mm + (self.slices - 1) / 2
+
+    def with_slices(self, kept: range) -> "VolumeGrid":
+        """`kept` may reach past either end."""
+        shift_mm = (kept.start + kept.stop - self.slices) / 2 * self.slice_spacing_mm
+        return replace(self, slices=len(kept), center_mm=self.center_mm + shift_mm)
+
+
+@dataclass(frozen=True)
 class FanBeam:
     """A point source. A curved detector is an arc around it, with spacing measured on the arc."""
 
@@ -92,8 +129,55 @@ class FanBeam:
 
 
 @dataclass(frozen=True)
+class ConeBeam:
+    """The rows of a fan's detector, and where source and detector are at each view.
+
+    Unless they are shifted, both circle at z = 0, which is `row_offset_mm` past the middle row.
+    A view's shift is along the detector, along the central ray, and along z. A helix shifts both
+    along z, and a flying focal spot shifts the source alone.
+    """
+
+    rows: int
+    row_spacing_mm: float
+    row_offset_mm: float = 0.0
+    source_shifts_mm: Shifts = field(default=(), repr=False)
+    detector_shifts_mm: Shifts = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        check_count(self.rows, MAX_DETECTORS, "detector rows")
+        _check_length(self.row_spacing_mm, "row spacing")
+        if not abs(self.row_offset_mm) <= LARGEST_LENGTH_MM:
+            raise InputError(f"the row offset must be in millimetres, not {self.row_offset_mm}")
+        for name in ("source_shifts_mm", "detector_shifts_mm"):
+            shifts = np.array(getattr(self, name), dtype=float)
+            if shifts.size and not (shifts.shape[1:] == (3,) and np.isfinite(shifts).all()):
+                raise InputError(f"{name} must hold three finite numbers for each view")
+            object.__setattr__(self, name, tuple(map(tuple, shifts.tolist())))
+
+    def row_positions_mm(self) -> np.ndarray:
+        return centred_mm(self.rows, self.row_spacing_mm) - self.row_offset_mm
+
+    def with_rows(self, kept: range, joined: int = 1) -> "ConeBeam":
+        """Those rows, with each `joined` of them made one."""
+        shift_mm = (kept.start + kept.stop - self.rows) / 2 * self.row_spacing_mm
+        return replace(
+            self,
+            rows=len(kept) // joined,
+            row_spacing_mm=self.row_spacing_mm * joined,
+            row_offset_mm=self.row_offset_mm - shift_mm,
+        )
+
+    def with_views(self, indices: Sequence[int]) -> "ConeBeam":
+        source, detector = (
+            shifts and tuple(shifts[index] for index in indices)
+            for shifts in (self.source_shifts_mm, self.detector_shifts_mm)
+        )
+        return replace(self, source_shifts_mm=source, detector_shifts_mm=detector)
+
+
+@dataclass(frozen=True)
 class ScanGeometry:
-    """The rays of one sinogram: parallel beam unless `fan` is given.
+    """The rays of a scan: parallel beam unless `fan` is given, which `cone` gives many rows.
 
     The axis of rotation projects `center_offset_mm` past the middle of the detector row.
     """
@@ -103,6 +187,7 @@ class ScanGeometry:
     detector_spacing_mm: float
     center_offset_mm: float = 0.0
     fan: FanBeam | None = None
+    cone: ConeBeam | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "angles_rad", tuple(map(float, self.angles_rad)))
@@ -123,6 +208,11 @@ class ScanGeometry:
             )
         if self.fan and np.abs(self.fan_angles_rad()).max() >= math.pi / 2:
             raise InputError("the fan opens past 180 degrees; check the spacing and distances")
+        if cone := self.cone:
+            if self.fan is None:
+                raise InputError("a cone needs `fan`, which gives its distances")
+            if {len(cone.source_shifts_mm), len(cone.detector_shifts_mm)} - {0, self.views}:
+                raise InputError(f"a cone's shifts must be given for each of {self.views} views")
 
     @property
     def views(self) -> int:
@@ -144,8 +234,7 @@ class ScanGeometry:
 
     def detector_positions_mm(self) -> np.ndarray:
         """Each detector's centre, along the detector from where the axis projects."""
-        from_middle = np.arange(self.detectors) - (self.detectors - 1) / 2
-        return from_middle * self.detector_spacing_mm - self.center_offset_mm
+        return centred_mm(self.detectors, self.detector_spacing_mm) - self.center_offset_mm
 
     def fan_angles_rad(self) -> np.ndarray:
         """Each ray's angle from the central ray."""
@@ -162,11 +251,60 @@ class ScanGeometry:
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Every ray as the line x cos(a) + y sin(a) = s: a and s, each (views, detectors)."""
-        normal = np.array(self.angles_rad)[:, None] - self.fan_angles_rad()
-        return normal, np.broadcast_to(self.distances_mm(), normal.shape).copy()
+        fan_angles, distances = self.fan_angles_rad(), self.distances_mm()
+        if self.cone:
+            source, ray = self._in_plane()
+            fan_angles, distances = np.angle(ray), (source * ray.conj()).imag / np.abs(ray)
+        normal = np.array(self.angles_rad)[:, None] - fan_angles
+        return normal, np.broadcast_to(distances, normal.shape).copy()
+
+    def lengths_mm(self) -> tuple[np.ndarray, np.ndarray]:
+        """Seen along z, how far each ray goes to pass the axis, and to reach the detector."""
+        source, ray = self._in_plane()
+        return -(source * ray.conj()).real / np.abs(ray), np.abs(ray)
+
+    def _in_plane(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each source, and each ray from it, as depth + i across in the frame of its view."""
+        assert self.fan is not None
+        source, detector = (shift[:, 1:2] + 1j * shift[:, :1] for shift in self.shifts_mm)
+        position, length = self.detector_positions_mm(), self.fan.source_to_detector_mm
+        ray = length * np.exp(1j * position / length) if self.fan.curved else length + 1j * position
+        return source - self.fan.source_distance_mm, ray + detector - source
+
+    @cached_property
+    def shifts_mm(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the source and of the detector, each (views, 3)."""
+        cone, none = self.cone or ConeBeam(1, 1), np.zeros((self.views, 3))
+        return np.array(cone.source_shifts_mm or none), np.array(cone.detector_shifts_mm or none)
+
+    def heights_mm(self) -> tuple[np.ndarray, np.ndarray]:
+        """z of each view's source, and of each detector row as (rows, views)."""
+        assert self.cone is not None
+        source, detector = self.shifts_mm
+        return source[:, 2], self.cone.row_positions_mm()[:, None] + detector[:, 2]
+
+    @cached_property
+    def turned_rad(self) -> np.ndarray:
+        """The angles, counted on through whole turns."""
+        return np.unwrap(self.angles_rad)
+
+    @property
+    def pitch(self) -> float:
+        """How far the gantry moves along z in a turn, over the rows' height at the axis."""
+        turns = np.abs(self.turned_rad - self.turned_rad[0]) / math.tau
+        if not (self.cone and self.fan and turns.any()):
+            return 0.0
+        feed_mm = np.polyfit(turns, self.shifts_mm[1][:, 2], 1)[0]
+        return feed_mm * self.fan.magnification / (self.cone.rows * self.cone.row_spacing_mm)
+
+    @cached_property
+    def is_helical(self) -> bool:
+        """A circling gantry sags a little, and does not go on for turns."""
+        return abs(self.pitch) > 0.1 or (abs(self.pitch) > 1e-3 and np.ptp(self.turned_rad) > 7)
 
     def with_views(self, indices: Sequence[int]) -> "ScanGeometry":
-        return replace(self, angles_rad=tuple(self.angles_rad[index] for index in indices))
+        angles = tuple(self.angles_rad[index] for index in indices)
+        return replace(self, angles_rad=angles, cone=self.cone and self.cone.with_views(indices))
 
 
 def even_angles_rad(views: int, arc_deg: float = 180.0) -> tuple[float, ...]:

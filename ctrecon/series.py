@@ -56,6 +56,40 @@ class Stack:
         """Apply `function`, whose result has `shape`, to each plane as it is loaded."""
         return Stack((len(self), *(shape or self.shape[1:])), lambda index: function(self[index]))
 
+    def select_lines(self, lines: Sequence[int]) -> "Stack":
+        """Along the second axis."""
+        return self.map(lambda plane: plane[list(lines)], (len(lines), self.shape[2]))
+
+    def swapped(self) -> "Stack":
+        """With the first two axes swapped: a scanner's views, as sinograms."""
+        return _Swapped(
+            (self.shape[1], len(self), self.shape[2]),
+            lambda line: np.stack([plane[line].copy() for plane in self]),
+            self,
+        )
+
+
+@dataclass(frozen=True)
+class _Swapped(Stack):
+    """Selects from the stored planes, so that loading a part reads each of them once at most."""
+
+    stored: Stack = field(repr=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        array = np.empty(self.shape, dtype or np.float32)
+        for index, plane in enumerate(self.stored):
+            array[:, index] = plane
+        return array
+
+    def select(self, indices: Sequence[int]) -> Stack:
+        return self.stored.select_lines(indices).swapped()
+
+    def select_lines(self, lines: Sequence[int]) -> Stack:
+        return self.stored.select(lines).swapped()
+
+    def swapped(self) -> Stack:
+        return self.stored
+
 
 @dataclass(frozen=True)
 class Plane:

@@ -1,10 +1,11 @@
 """Other people's sinograms: bare arrays, and Data Exchange files of raw counts."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -12,10 +13,11 @@ import scipy.io
 import tifffile
 
 from ctrecon.errors import InputError
+from ctrecon.geometry import ScanGeometry
 from ctrecon.io.files.hdf5 import check_numbers, is_hdf5, open_hdf5
 from ctrecon.io.files.versions import reading
 from ctrecon.io.images.npy import open_npy
-from ctrecon.series import Stack
+from ctrecon.series import Plane, Stack
 from ctrecon.support.limits import MAX_DETECTORS, MAX_SLICES, MAX_VIEWS, check_count
 
 ARRAY_SUFFIXES = (".npy", ".tif", ".tiff", ".mat")
@@ -25,16 +27,43 @@ MAX_MAT_VALUES = 2**29
 
 
 @dataclass(frozen=True)
+class DetectorFrame:
+    """The spacing of a view's pixels and the place of its first, each as (column, row)."""
+
+    spacing_mm: tuple[float, float]
+    origin_mm: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """What a scanner's own files say beside their line integrals.
+
+    `photons` are those of each ray in air, of (1, views, detectors). `origin` is the slice at
+    z = 0, whose normal is the way that z grows.
+    """
+
+    geometry: ScanGeometry
+    origin: Plane
+    photons: Stack | None = None
+    water_attenuation_per_mm: float | None = None
+    header: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True)
 class Sinograms:
     """Values of (slices, views, detectors), with the angles if the file has them.
 
     `flats` are the counts in air, of (slices, 1, detectors). Dark counts are taken off both.
+    `are_views` says that the first axis is surely a detector's rows. `frame` places that detector.
     """
 
     stack: Stack
     angles_deg: list[float] | None = None
     holds_counts: bool = False
     flats: Stack | None = None
+    are_views: bool = False
+    frame: DetectorFrame | None = None
+    raw: RawScan | None = None
 
 
 def read_sinograms(path: Path, key: str | None = None) -> Sinograms:
@@ -130,8 +159,8 @@ def _mat_arrays(name: str, value: np.ndarray) -> Iterator[tuple[str, np.ndarray]
     for number, item in enumerate(value.ravel(order="F"), 1):
         if value.dtype.names:
             own = f"{name}({number})" if value.size > 1 else name
-            for field in value.dtype.names:
-                yield from _mat_arrays(f"{own}.{field}", item[field])
+            for member in value.dtype.names:
+                yield from _mat_arrays(f"{own}.{member}", item[member])
         else:
             yield from _mat_arrays(f"{name}{{{number}}}", np.asarray(item))
 
@@ -165,10 +194,10 @@ def _read_exchange(group: h5py.Group, path: Path) -> Sinograms:
     slices, views, detectors = data.shape[slice_axis], data.shape[1 - slice_axis], data.shape[2]
     for name in {"data", "data_white", "data_dark"} & set(group):
         check_numbers(group[name], path)
-        field = group[name].shape
-        if len(field) != 3 or (field[slice_axis], field[2]) != (slices, detectors):
-            raise InputError(f"{name} in {path} has shape {field}, but the data have {data.shape}")
-        check_count(field[1 - slice_axis], MAX_VIEWS, f"frames of {name} in {path}")
+        shape = group[name].shape
+        if len(shape) != 3 or (shape[slice_axis], shape[2]) != (slices, detectors):
+            raise InputError(f"{name} in {path} has shape {shape}, but the data have {data.shape}")
+        check_count(shape[1 - slice_axis], MAX_VIEWS, f"frames of {name} in {path}")
 
     def load(name: str, index: int) -> np.ndarray:
         with open_hdf5(path, WHAT) as file:
