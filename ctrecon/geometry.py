@@ -302,6 +302,11 @@ class ScanGeometry:
         """A circling gantry sags a little, and does not go on for turns."""
         return abs(self.pitch) > 0.1 or (abs(self.pitch) > 1e-3 and np.ptp(self.turned_rad) > 7)
 
+    def widened(self, before: int, after: int) -> "ScanGeometry":
+        """With so many more detectors at each end."""
+        offset_mm = self.center_offset_mm - (after - before) / 2 * self.detector_spacing_mm
+        return replace(self, detectors=self.detectors + before + after, center_offset_mm=offset_mm)
+
     def with_views(self, indices: Sequence[int]) -> "ScanGeometry":
         angles = tuple(self.angles_rad[index] for index in indices)
         return replace(self, angles_rad=angles, cone=self.cone and self.cone.with_views(indices))

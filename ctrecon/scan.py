@@ -1,5 +1,6 @@
 """Sinograms with all that is needed to reconstruct them and put the result in its place."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,17 +8,31 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.scanner import Corrections
-from ctrecon.series import Plane, Series, Stack, Units
+from ctrecon.series import SAME_POSITION_MM, Plane, Series, Stack, Units
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WATER_ATTENUATION_PER_MM
+
+
+@dataclass(frozen=True)
+class Depth:
+    """The z of a cone's slices, which rises along their normal in whole steps of `spacing_mm`."""
+
+    spacing_mm: float
+    heights_mm: tuple[float, ...]
+
+    @staticmethod
+    def of(volume: VolumeGrid) -> "Depth":
+        return Depth(volume.slice_spacing_mm, tuple(volume.heights_mm().tolist()))
 
 
 @dataclass(frozen=True)
 class Scan:
     """Line integrals of attenuation, (slices, views, detectors); a dead ray is NaN.
 
+    A cone's are (detector rows, views, detectors), and `depth` says where its slices lie.
     `photons` is the count a ray in air: infinite for no noise, None if it must be estimated.
+    `exposure` gives that count for each of (1, views, detectors) instead, and is not stored.
     `ideal` says that the solver's own operator made the data from an image on `grid`.
     `source_pixel_size_mm` is that of the image that a simulation projected.
     `faultless` says that it was simulated with no fault of a real scanner, so none is sought.
@@ -37,13 +52,18 @@ class Scan:
     water_attenuation_per_mm: float = WATER_ATTENUATION_PER_MM
     faultless: bool = False
     corrections: Corrections = field(default_factory=Corrections)
+    depth: Depth | None = None
+    exposure: Stack | None = None
 
     def __post_init__(self) -> None:
-        expected = (len(self.planes), *self.geometry.shape)
+        cone, heights = self.geometry.cone, self.depth.heights_mm if self.depth else ()
+        if len(heights) != (len(self.planes) if cone else 0) or (np.diff(heights) <= 0).any():
+            raise InputError("a cone's scan, and no other, has a rising height for each slice")
+        expected = (cone.rows if cone else len(self.planes), *self.geometry.shape)
         if self.sinograms.shape != expected:
             raise InputError(
                 f"the sinograms have shape {self.sinograms.shape}, but the geometry has "
-                f"(slices, views, detectors) = {expected}"
+                f"({'rows' if cone else 'slices'}, views, detectors) = {expected}"
             )
         if self.photons is not None and not self.photons >= 1:
             raise InputError(f"photons must be at least 1, not {self.photons}")
@@ -61,24 +81,77 @@ class Scan:
     def correcting(self, **changes: object) -> "Scan":
         return replace(self, corrections=self.corrections.model_copy(update=changes))
 
+    @property
+    def volume(self) -> VolumeGrid:
+        """From a cone's first slice to its last."""
+        assert self.depth is not None
+        first, last = self.depth.heights_mm[0], self.depth.heights_mm[-1]
+        slices = round((last - first) / self.depth.spacing_mm) + 1
+        return VolumeGrid(self.grid, slices, self.depth.spacing_mm, (first + last) / 2)
+
+    def places_in(self, volume: VolumeGrid) -> list[int]:
+        assert self.depth is not None
+        return volume.index_at(np.array(self.depth.heights_mm)).round().astype(int).tolist()
+
+    def into(self, volume: VolumeGrid) -> "Scan":
+        """With other slices to reconstruct from a cone's rays. Those that it had keep their planes."""
+        assert self.depth is not None
+        own, spacing = np.array(self.depth.heights_mm), volume.slice_spacing_mm
+        is_alike = math.isclose(spacing, self.depth.spacing_mm, rel_tol=1e-4)
+
+        def plane(height: float) -> Plane:
+            nearest = int(np.abs(own - height).argmin())
+            if is_alike and abs(own[nearest] - height) < SAME_POSITION_MM:
+                return self.planes[nearest]
+            return self.planes[nearest].raised(height - own[nearest], spacing)
+
+        depth, shift = Depth.of(volume), float(volume.index_at(own[0]))
+        ideal = self.ideal and is_alike and abs(shift - round(shift)) < 1e-3
+        return replace(self, planes=tuple(map(plane, depth.heights_mm)), depth=depth, ideal=ideal)
+
     def select(self, indices: Sequence[int]) -> "Scan":
         planes = tuple(self.planes[index] for index in indices)
-        return replace(self, sinograms=self.sinograms.select(indices), planes=planes)
+        if self.depth is None:
+            return replace(self, sinograms=self.sinograms.select(indices), planes=planes)
+        heights = tuple(self.depth.heights_mm[index] for index in indices)
+        return replace(self, planes=planes, depth=replace(self.depth, heights_mm=heights))
+
+    def select_rows(self, rows: range) -> "Scan":
+        """Of a cone's detector."""
+        if (cone := self.geometry.cone) is None:
+            return self
+        geometry = replace(self.geometry, cone=cone.with_rows(rows))
+        return replace(self, sinograms=self.sinograms.select(rows), geometry=geometry)
+
+    def select_views(self, views: Sequence[int]) -> "Scan":
+        if views == range(self.geometry.views):
+            return self
+        return replace(
+            self,
+            sinograms=self.sinograms.select_lines(views),
+            geometry=self.geometry.with_views(views),
+            exposure=self.exposure and self.exposure.select_lines(views),
+        )
 
     def with_views(self, count: int) -> "Scan":
-        """Keep `count` views, spread evenly over the scan's angles."""
-        views = self.geometry.views
+        """Keep `count` views, spread evenly over the scan's angles, or over each turn of a helix."""
+        geometry, views = self.geometry, self.geometry.views
+        if geometry.is_helical:
+            a_turn = (views - 1) * math.tau / np.ptp(geometry.turned_rad)
+            if not 1 <= count <= round(a_turn):
+                raise InputError(
+                    f"--views must be between 1 and a turn's {a_turn:.0f}, not {count}"
+                )
+            wanted = np.arange(0, views - 0.5, max(1, a_turn / count))
+            return self.select_views(wanted.round().astype(int).tolist())
         if not 1 <= count <= views:
             raise InputError(f"--views must be between 1 and the scan's {views}, not {count}")
-        angles = np.array(self.geometry.angles_rad)
+        angles = np.array(geometry.angles_rad)
         order = np.argsort(angles, kind="stable")
-        if self.geometry.fan is None and np.ptp(angles) > np.pi:
+        if geometry.fan is None and np.ptp(angles) > np.pi:
             # Opposite parallel views repeat each other, so spread over the half turn.
             order = np.argsort((angles - angles.min()) % np.pi, kind="stable")
-        kept = sorted(order[np.arange(count) * views // count])
-        geometry = self.geometry.with_views(kept)
-        sinograms = self.sinograms.map(lambda sinogram: sinogram[kept], geometry.shape)
-        return replace(self, sinograms=sinograms, geometry=geometry)
+        return self.select_views(sorted(order[np.arange(count) * views // count].tolist()))
 
     def series(self, images: Stack) -> Series:
         return Series(images, self.grid, self.planes, self.header, self.units)

@@ -56,6 +56,9 @@ class Stack:
         """Apply `function`, whose result has `shape`, to each plane as it is loaded."""
         return Stack((len(self), *(shape or self.shape[1:])), lambda index: function(self[index]))
 
+    def pointwise(self, function: Callable[[np.ndarray], np.ndarray]) -> "Stack":
+        return self.map(function)
+
     def select_lines(self, lines: Sequence[int]) -> "Stack":
         """Along the second axis."""
         return self.map(lambda plane: plane[list(lines)], (len(lines), self.shape[2]))
@@ -83,6 +86,9 @@ class _Swapped(Stack):
 
     def select(self, indices: Sequence[int]) -> Stack:
         return self.stored.select_lines(indices).swapped()
+
+    def pointwise(self, function: Callable[[np.ndarray], np.ndarray]) -> Stack:
+        return self.stored.map(function).swapped()
 
     def select_lines(self, lines: Sequence[int]) -> Stack:
         return self.stored.select(lines).swapped()
@@ -114,6 +120,11 @@ class Plane:
     def height_mm(self) -> float:
         """The position along the slice normal."""
         return float(self.normal @ self.center_mm)
+
+    def raised(self, height_mm: float, thickness_mm: float) -> "Plane":
+        """A new slice, so far along the normal from this one."""
+        center = tuple((self.center_mm + height_mm * self.normal).tolist())
+        return Plane(center, self.row_direction, self.column_direction, thickness_mm)
 
     def first_pixel_mm(self, grid: ImageGrid) -> np.ndarray:
         """The centre of the top left pixel: DICOM's ImagePositionPatient."""

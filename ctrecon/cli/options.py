@@ -50,16 +50,16 @@ SeriesNumber = Annotated[
 ]
 Slices = Annotated[str | None, Option(help="Which slices, from 0, such as 0,4,10:20.")]
 Deidentify = Annotated[bool, Option("--deidentify", help="Drop the patient's identity.")]
-Views = Annotated[int | None, Option(help="Views to simulate, or to keep of a measured scan.")]
+Views = Annotated[int | None, Option(help="Views to simulate or to keep; for a helix, a turn.")]
 Size = Annotated[str | None, Option(metavar="N", help="Pixels a side, or ROWSxCOLUMNS.")]
 Ideal = Annotated[
     bool, Option("--ideal", help="Data from the solver's own operator: the paper's setting.")
 ]
 Photons = Annotated[float | None, Option(help="Photons per ray in air, for Poisson noise.")]
-Geometry = Annotated[str | None, Option(help="parallel (the default) or fan.")]
+Geometry = Annotated[str | None, Option(help="parallel (the default), fan, cone or helical.")]
 Detector = Annotated[str | None, Option(help="A fan's detector: flat (the default) or curved.")]
 Arc = Annotated[
-    float | None, Option("--arc", metavar="DEG", help="Default: 180, or 360 for a fan.")
+    float | None, Option("--arc", metavar="DEG", help="Default: 180, or 360 for a fan or a cone.")
 ]
 Angles = Annotated[
     Path | None, Option("--angles", metavar="FILE", help="A list of angles in degrees.")
@@ -72,9 +72,35 @@ CenterOffset = Annotated[
     _number("--center-offset", "The axis, from the detector's middle. A sinogram may take auto."),
 ]
 PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
-SliceSpacing = Annotated[float | None, _number("--slice-spacing", "For arrays, which do not say.")]
+SliceSpacing = Annotated[
+    float | None, _number("--slice-spacing", "Of an array, or of a cone's result.")
+]
 Clockwise = Annotated[
     bool, Option("--clockwise", help="The angles grow clockwise, as the image is shown.")
+]
+
+
+def _cone(*names: str, **details: Any) -> Any:
+    return Option(*names, rich_help_panel="Cone beam and helix", **details)
+
+
+GeometryFile = Annotated[
+    Path | None, _cone(metavar="FILE", help="RTK's geometry XML, or ASTRA's cone_vec table.")
+]
+DetectorRows = Annotated[
+    int | None, _cone(help="Rows to simulate. Default: enough for a cone, and 16 for a helix.")
+]
+RowSpacing = Annotated[
+    float | None, _cone("--row-spacing", metavar="MM", help="On the detector itself.")
+]
+RowOffset = Annotated[
+    float | None,
+    _cone("--row-offset", metavar="MM", help="The source's plane, from the middle row."),
+]
+Pitch = Annotated[float | None, _cone(help="The feed a turn, over the rows' height at the axis.")]
+Depth = Annotated[int | None, _cone(metavar="N", help="Slices out, centred on the orbit.")]
+RotationAxis = Annotated[
+    str | None, _cone(help="In a folder's pictures: vertical or horizontal. Default: found.")
 ]
 
 

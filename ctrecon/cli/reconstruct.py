@@ -13,7 +13,10 @@ METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan, sin-4c-prn
 
 def command(
     source: Annotated[
-        Path, Argument(metavar="INPUT", help="A scan, a bare sinogram, or images to scan first.")
+        Path,
+        Argument(
+            metavar="INPUT", help="A scan, a sinogram, a folder of views, or images to scan first."
+        ),
     ],
     out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file.")],
     method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",
@@ -42,6 +45,13 @@ def command(
     center_offset_mm: o.CenterOffset = None,
     pixel_size_mm: o.PixelSize = None,
     slice_spacing_mm: o.SliceSpacing = None,
+    geometry_file: o.GeometryFile = None,
+    detector_rows: o.DetectorRows = None,
+    row_spacing_mm: o.RowSpacing = None,
+    row_offset_mm: o.RowOffset = None,
+    pitch: o.Pitch = None,
+    depth: o.Depth = None,
+    rotation_axis: o.RotationAxis = None,
     kvp: o.Kvp = None,
     filtration_mm: o.Filtration = None,
     scatter: o.Scatter = None,

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.coverage import spans_mm, turns
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement.detector import binned, binned_geometry, bins_a_pixel
+from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.transform import Radon
 
 MOST_VIEWS = 90
 # The object's outermost rays hold at least this share of the peak.
@@ -26,7 +29,7 @@ TISSUE_PIXELS = 80
 
 def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
     count = min(most, geometry.views)
-    order = np.argsort(geometry.angles_rad, kind="stable")
+    order = np.argsort(geometry.turned_rad if geometry.cone else geometry.angles_rad, kind="stable")
     return order[np.arange(count) * geometry.views // count].tolist()
 
 
@@ -62,27 +65,41 @@ def thinned(
     return data, binned_geometry(geometry.with_views(kept), factor)
 
 
-def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.ndarray, ImageGrid]:
-    grid = square_grid(object_radius_mm(lines, geometry), pixels, geometry)
-    data, coarse = thinned(lines[None], geometry, grid)
-    image = SampledRadon(grid, coarse).fbp(data, "cosine")[0].numpy()
+def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.ndarray, Radon]:
+    """Of one row, or of all a cone's; and the operator that takes it to every ray."""
+    views = spread_views(geometry, MOST_VIEWS) if geometry.cone else slice(None)
+    grid = square_grid(object_radius_mm(lines[:, views], geometry), pixels, geometry)
+    data, coarse = thinned(lines, geometry, grid, MOST_VIEWS * len(turns(geometry)))
+    if geometry.cone and geometry.fan:
+        heights = spans_mm(geometry, 0)[0]
+        step = max(grid.pixel_size_mm, geometry.cone.row_spacing_mm / geometry.fan.magnification)
+        count, middle = round(np.ptp(heights) / step) + 1, (heights.min() + heights.max()) / 2
+        volume = VolumeGrid(grid, count, step, middle)
+        few, whole = (radon(volume, each) for each in (coarse, geometry))
+        data = data[None]
+    else:
+        few, whole = (SampledRadon(grid, each) for each in (coarse, geometry))
     # The corners are seen by some views alone.
     from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2))
-    return image * (from_centre < grid.rows / 2), grid
+    return few.fbp(data, "cosine")[0].numpy() * (from_centre < grid.rows / 2), whole
 
 
 def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> np.ndarray:
-    """The part of each line integral of one row that is due to metal."""
-    image, grid = _image(lines, geometry, METAL_PIXELS)
-    if not (core := image > METAL_DENSITY * water_per_mm).any():
-        return np.zeros(lines.shape)
-    metal = ndimage.binary_dilation(core) * (image - water_per_mm).clip(min=0)
-    return SampledRadon(grid, geometry)(torch.tensor(metal)).numpy()
+    """The part of each line integral of (rows, views, detectors) that is due to metal."""
+
+    def of_one(rows: np.ndarray) -> np.ndarray:
+        image, operator = _image(rows, geometry, METAL_PIXELS)
+        if not (core := image > METAL_DENSITY * water_per_mm).any():
+            return np.zeros(rows.shape, np.float32)
+        metal = ndimage.binary_dilation(core) * (image - water_per_mm).clip(min=0)
+        return operator(torch.tensor(metal)).numpy().reshape(rows.shape)
+
+    return of_one(lines) if geometry.cone else np.concatenate([of_one(row[None]) for row in lines])
 
 
 def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:
     """The commonest attenuation inside the object, which in a patient is near water's."""
-    image = _image(lines, geometry, TISSUE_PIXELS)[0]
+    image = _image(lines[None], geometry, TISSUE_PIXELS)[0]
     surface = np.quantile(image[image >= np.median(image)], 0.9) / 2
     # Pixels at a surface are partly air.
     solid = image[ndimage.binary_erosion(image > surface)]

@@ -49,7 +49,7 @@ class Probe:
         lines, noise = (binned(values, factor) for values in (lines[views].astype(float), noise))
         geometry = binned_geometry(geometry.with_views(views), factor)
         # Air that reads a little above zero cuts nothing off.
-        air = max(0.0, float(np.quantile(lines, 0.05))) * (not truncation.is_cut(lines[None])[0])
+        air = max(0.0, float(np.quantile(lines, 0.05))) * (not truncation.runs_off(lines[None])[0])
         met = coarse.object_rays(lines - air, FAINT_SHARE).max(axis=0)
         radius_mm = 1.1 * float(np.abs(geometry.distances_mm()[met]).max(initial=1e-6))
         if is_cut := bool(met[[0, -1]].any()):

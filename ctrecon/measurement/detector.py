@@ -28,16 +28,6 @@ def bins_a_pixel(geometry: ScanGeometry, grid: ImageGrid) -> int:
     return max(1, int(side_mm / geometry.ray_spacing_mm + 0.01))
 
 
-def widened(geometry: ScanGeometry, before: int, after: int) -> ScanGeometry:
-    """With so many more detectors at each end."""
-    shift_mm = (after - before) / 2 * geometry.detector_spacing_mm
-    return replace(
-        geometry,
-        detectors=geometry.detectors + before + after,
-        center_offset_mm=geometry.center_offset_mm - shift_mm,
-    )
-
-
 def _spare_bins(detectors: int, factor: int) -> tuple[int, int]:
     spare = -detectors % factor
     return spare // 2, spare - spare // 2
@@ -50,7 +40,7 @@ def binned(values: np.ndarray, factor: int) -> np.ndarray:
 
 
 def binned_geometry(geometry: ScanGeometry, factor: int) -> ScanGeometry:
-    whole = widened(geometry, *_spare_bins(geometry.detectors, factor))
+    whole = geometry.widened(*_spare_bins(geometry.detectors, factor))
     spacing = factor * whole.detector_spacing_mm
     return replace(whole, detectors=whole.detectors // factor, detector_spacing_mm=spacing)
 

@@ -11,7 +11,7 @@ from ctrecon.geometry import ScanGeometry
 # What a pixel grid cannot represent, as a deviation in solver units times pixels.
 MODEL_ERROR = 0.02
 # The share of the sinogram's curvature that adds to it: the grid is worst at sharp edges.
-EDGE_ERROR = 0.035
+EDGE_ERROR, ROW_ERROR = 0.035, 0.035
 NOISE_BINS = 8
 MIN_RAYS_A_BIN = 50
 # A fourth difference all but removes the anatomy, and has unit gain on white noise.
@@ -19,7 +19,7 @@ FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 MEDIAN_OF_SQUARED_NORMAL = 0.4549
 
 
-def photon_variance(lines: np.ndarray, photons: float | None) -> np.ndarray:
+def photon_variance(lines: np.ndarray, photons: np.ndarray | float | None) -> np.ndarray:
     """Of each line integral of one row. An unknown photon count is estimated."""
     floor, per_count = estimate_noise(lines) if photons is None else (0, 1 / photons)
     smoothed = ndimage.uniform_filter1d(lines, 3, mode="nearest")
@@ -33,11 +33,14 @@ def photons_at_thick_rays(lines: np.ndarray, variance: np.ndarray) -> tuple[floa
     return float(np.median(behind * _attenuation_factor(lines[thick]))), float(np.median(behind))
 
 
-def model_variance(y: np.ndarray, pixel_mm: float) -> np.ndarray:
+def model_variance(y: np.ndarray, pixel_mm: float, *, across_rows: bool = False) -> np.ndarray:
     """What a pixel grid cannot represent of data in solver units."""
     curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
     edges = ndimage.uniform_filter1d(curvature**2, 3, mode="nearest").clip(min=0)
-    return (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
+    variance = (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
+    if across_rows:
+        variance += ROW_ERROR**2 * ndimage.correlate1d(y, [1, -2, 1], axis=0, mode="nearest") ** 2
+    return variance
 
 
 def fill_dead_rays(sinogram: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The one place where measured rays are prepared for a solver.
 
-Each step takes and gives `Rays` of any number of detector rows, and records what it found.
+Each step takes and gives `Rays`, of slices or of a cone's rows, and records what it found.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.measurement import channels, coarse, detector, noise, scatter, spectrum, truncation
 from ctrecon.measurement.consistency import Probe, estimate_scatter
+from ctrecon.measurement.sections import sections
 from ctrecon.scan import Scan
 
 # Deviations in solver units times pixels: of a ray that was interpolated, and the least of any.
@@ -52,22 +53,53 @@ class Rays:
         return Probe.of(self.lines[row], variance, self.geometry)
 
 
-def corrected(scan: Scan, sinograms: np.ndarray) -> Rays:
-    """The measured rays, as a detector without faults would have given them."""
-    wanted = scan.corrections
-    rays = _mended(scan, sinograms, wanted.channel_correction and not scan.faultless)
-    if wanted.scatter_correction:
-        rays = _without_scatter(rays)
-    if wanted.water_correction:
-        rays = rays.mapped(lambda lines: _linearised(lines, scan))
-    return _binned(rays, binning(scan))
+def corrected(
+    scan: Scan, sinograms: np.ndarray, joined: int = 1, known: tuple[float, float] | None = None
+) -> Rays:
+    """The measured rays, as a detector without faults would have given them.
+
+    Each `joined` rows of a cone become one. `known` is the scatter, if it is not each row's own.
+    """
+    wanted, cone = scan.corrections, scan.geometry.cone
+    photons = scan.exposure[0] if scan.exposure else scan.photons
+    is_dead = ~np.isfinite(sinograms).any(axis=(1, 2)) & bool(cone)
+    live = np.flatnonzero(~is_dead).tolist() or [0]
+
+    def row(index: int) -> Rays:
+        nearest = min(live, key=lambda other: abs(other - index))
+        rays = _mended(scan, sinograms[nearest, None], photons, is_dead=bool(is_dead[index]))
+        if wanted.scatter_correction:
+            rays = _without_scatter(rays, known)
+        if wanted.water_correction:
+            rays = rays.mapped(lambda lines: _linearised(lines, scan))
+        return _binned(rays, binning(scan))
+
+    # Row by row, since a dense scan's steps would not fit in memory all at once.
+    starts = range(0, len(sinograms), joined)
+    rows = [_as_one([row(index) for index in range(start, start + joined)]) for start in starts]
+    return Rays(
+        np.concatenate([each.lines for each in rows]),
+        np.concatenate([each.variance for each in rows]),
+        replace(rows[0].geometry, cone=cone and cone.with_rows(range(cone.rows), joined)),
+        scan.grid,
+        _all_findings(rows),
+    )
+
+
+def scatter_of(scan: Scan) -> tuple[float, float] | None:
+    """A cone's scatter, if it is to be removed: only its level rays can tell."""
+    if not (scan.geometry.cone and scan.corrections.scatter_correction):
+        return None
+    level = sections(scan).correcting(scatter_correction=False, water_correction=())
+    rays = corrected(level, np.asarray(level.sinograms))
+    return estimate_scatter(rays.probe(int(rays.lines.sum(axis=(1, 2)).argmax())))
 
 
 def completed(scan: Scan, rays: Rays) -> Rays:
     """With guesses where the detector ends too soon, and little weight on rays through metal."""
     if scan.faultless:
         return rays
-    water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines)
+    water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines, rays.geometry)
     if scan.corrections.truncation_correction:
         rays = untruncated(rays, water)
     grid = truncation.holding_grid(rays.lines, rays.geometry, rays.grid)
@@ -76,7 +108,7 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     rays = rays.noting(is_cut=is_cut, overfills_grid=[grid != rays.grid] * len(is_cut))
     rays = rays.noting(widened_side=[max(rays.grid.shape) * (rays.grid != scan.grid)] * len(is_cut))
     if scan.corrections.metal_correction and scan.units == "hu":
-        metal = np.array([coarse.metal_lines(row, rays.geometry, water) for row in rays.lines])
+        metal = coarse.metal_lines(rays.lines, rays.geometry, water)
         # Rays that graze it are no better than those through its middle.
         doubt = METAL_DEVIATION * ndimage.maximum_filter1d(metal, METAL_REACH)
         rays = replace(rays, variance=rays.variance + doubt**2)
@@ -92,7 +124,7 @@ def for_pixel_model(scan: Scan, rays: Rays) -> tuple[np.ndarray, np.ndarray | No
         return y, None
     if not scan.ideal:
         y = noise.match_resolution(y, rays.geometry, pixel, scan.source_pixel_size_mm or 0)
-        variance = variance + noise.model_variance(y, pixel)
+        variance = variance + noise.model_variance(y, pixel, across_rows=bool(rays.geometry.cone))
     return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2)
 
 
@@ -102,31 +134,56 @@ def binning(scan: Scan) -> int:
     return min(scan.corrections.binning or fitting, scan.geometry.detectors)
 
 
-def _mended(scan: Scan, sinograms: np.ndarray, seeks_bad_channels: bool) -> Rays:
-    geometry, dead = scan.geometry, ~np.isfinite(sinograms)
-    lines = np.array([noise.fill_dead_rays(row) for row in sinograms])
-    found: dict[str, object] = {"dead_rays": dead.sum(axis=(1, 2))}
-    if seeks_bad_channels:
+def joined_rows(scan: Scan) -> int:
+    """As many of a cone's rows are joined as fit in a slice, unless binning is turned off."""
+    cone, fan = scan.geometry.cone, scan.geometry.fan
+    if not (cone and fan) or scan.ideal or scan.corrections.binning == 1:
+        return 1
+    fitting = scan.volume.slice_spacing_mm * fan.magnification / cone.row_spacing_mm
+    return int(np.clip(fitting + 0.01, 1, cone.rows))
+
+
+def _mended(
+    scan: Scan, sinograms: np.ndarray, photons: np.ndarray | float | None, *, is_dead: bool
+) -> Rays:
+    """Of one row. If that `is_dead`, a neighbour's rays stand in for its own."""
+    geometry, dead = scan.geometry, ~np.isfinite(sinograms[0])
+    lines = noise.fill_dead_rays(sinograms[0])
+    found: dict[str, object] = {"dead_rays": [(dead | is_dead).sum()]}
+    if scan.corrections.channel_correction and not scan.faultless:
         axis = float(np.interp(0, geometry.detector_positions_mm(), range(geometry.detectors)))
-        errors = np.array([channels.bad_channels(row, axis) for row in lines])
-        dead |= np.isnan(errors)[:, None]
-        lines = np.where(dead, np.nan, lines - errors[:, None])
-        lines = np.array([noise.fill_dead_rays(row) for row in lines])
-        ripple = np.array([channels.gain_ripple(row) for row in lines])
-        lines = lines - ripple[:, None]
-        found["bad_channels"] = (errors != 0) | dead.all(axis=1)
-        found["gain_ripple"] = ripple.std(axis=1)
-    variance = np.array([noise.photon_variance(row, scan.photons) for row in lines])
-    found["photons"] = list(map(noise.photons_at_thick_rays, lines, variance))
+        errors = channels.bad_channels(lines, axis)
+        dead |= np.isnan(errors)
+        lines = noise.fill_dead_rays(np.where(dead, np.nan, lines - errors))
+        lines = lines - (ripple := channels.gain_ripple(lines))
+        found |= {"bad_channels": [(errors != 0) | dead.all(axis=0)], "gain_ripple": [ripple.std()]}
+    variance = noise.photon_variance(lines, photons)
+    found["photons"] = [noise.photons_at_thick_rays(lines, variance)]
     doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
-    return Rays(lines, variance + dead * doubt**2, geometry, scan.grid).noting(**found)
+    variance = variance + (dead | is_dead) * doubt**2
+    return Rays(lines[None], variance[None], geometry, scan.grid).noting(**found)
 
 
-def _without_scatter(rays: Rays) -> Rays:
-    found = [estimate_scatter(rays.probe(row)) for row in range(len(rays.lines))]
-    levels = [scatter.level(row, *own) for row, own in zip(rays.lines, found, strict=True)]
-    rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, np.array(levels)))
-    return rays.noting(scatter_share=[share for share, _ in found])
+def _without_scatter(rays: Rays, known: tuple[float, float] | None) -> Rays:
+    share, power = known or estimate_scatter(rays.probe(0))
+    level = scatter.level(rays.lines[0], share, power)
+    rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, level))
+    return rays.noting(scatter_share=[share])
+
+
+def _as_one(rows: list[Rays]) -> Rays:
+    if len(rows) == 1:
+        return rows[0]
+    weight = sum(1 / np.maximum(each.variance, 1e-30) for each in rows)
+    lines = np.mean([each.lines for each in rows], axis=0)
+    findings = _all_findings(rows)
+    # A joined ray has the photons of all its rows.
+    findings["photons"] = findings["photons"] * len(rows)
+    return replace(rows[0], lines=lines, variance=np.reciprocal(weight), findings=findings)
+
+
+def _all_findings(rows: list[Rays]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([row.findings[name] for row in rows]) for name in rows[0].findings}
 
 
 def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
@@ -155,7 +212,7 @@ def _binned(rays: Rays, factor: int) -> Rays:
 
 def untruncated(rays: Rays, water_per_mm: float) -> Rays:
     """With guessed rays added, if the object runs off the detector."""
-    if not truncation.is_cut(rays.lines).any():
+    if not truncation.is_cut(rays.lines, rays.geometry).any():
         return rays
     lines, geometry, measured = truncation.extended(rays.lines, rays.geometry, water_per_mm)
     variance = np.full(lines.shape, GUESSED_DEVIATION**2)

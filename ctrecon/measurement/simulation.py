@@ -1,17 +1,20 @@
 """Scanning a CT series."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
 
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.coverage import slices_crossed, spans_mm
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement import scatter, spectrum
 from ctrecon.operators.backends import radon
+from ctrecon.operators.cone import ConeRadon, depth_bins
 from ctrecon.operators.joseph import SampledRadon
-from ctrecon.operators.linear import Map
-from ctrecon.scan import Scan
+from ctrecon.scan import Depth, Scan
 from ctrecon.scanner import Faults
 from ctrecon.series import Series, Stack
 from ctrecon.support.seeds import GAIN_STREAM, PHOTON_STREAM, entropy, slice_key
@@ -19,11 +22,16 @@ from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
 
 RAYS_A_PIXEL = 2
 NO_FAULTS = Faults()
+VIEWS_AT_ONCE, WINDOW_STEP = 16, 16
+# Neighbouring blocks ask for the same views.
+KEPT_RAYS = 2**22
+
+Loader = Callable[[int], np.ndarray]
 
 
 def simulate_scan(
     series: Series,
-    grid: ImageGrid,
+    grid: ImageGrid | VolumeGrid,
     geometry: ScanGeometry,
     *,
     ideal: bool = False,
@@ -31,42 +39,47 @@ def simulate_scan(
     faults: Faults = NO_FAULTS,
     seed: int = 0,
 ) -> Scan:
-    """Project each slice when it is asked for.
+    """Project each slice, or each view of a cone, when it is asked for.
 
     An ideal scan applies the solver's own operator to the image averaged to `grid`. Any other is
-    projected from the source's own pixels onto detectors of finite width.
+    projected from the source's own pixels onto detectors of finite width. Beyond the series is air.
     """
-    source = series.reference(grid if ideal else None, max_hu=math.inf)
-    project = (
-        radon(grid, geometry, backend="torch") if ideal else _wide_detectors(source.grid, geometry)
-    )
-    gains = np.random.default_rng(entropy((seed, GAIN_STREAM)))
-    log_gains = gains.normal(0, faults.gain_error, geometry.detectors).astype(np.float32)
+    plane = grid.plane if isinstance(grid, VolumeGrid) else grid
+    source, cone = series.reference(plane if ideal else None, max_hu=math.inf), geometry.cone
 
-    def primary(index: int) -> np.ndarray:
+    def materials(index: int) -> np.ndarray:
         attenuation = source.images[index]
         if source.units == "hu":
             attenuation = WATER_ATTENUATION_PER_MM * (1 - attenuation / AIR_HU)
-        if faults.kvp is None:
-            return project(torch.from_numpy(attenuation)).numpy()
-        water_mm, bone_mm = project(torch.from_numpy(spectrum.water_and_bone(attenuation))).numpy()
-        return spectrum.hardened(water_mm, bone_mm, faults.kvp, faults.filtration_mm)
+        return attenuation[None] if faults.kvp is None else spectrum.water_and_bone(attenuation)
+
+    if isinstance(grid, VolumeGrid):
+        paths = _view_paths(materials, replace(grid, plane=source.grid), geometry, ideal)
+    else:
+        paths = _slice_paths(materials, source.grid, geometry, ideal)
+    gains = np.random.default_rng(entropy((seed, GAIN_STREAM)))
+    log_gains = gains.normal(0, faults.gain_error, (cone.rows if cone else 1, geometry.detectors))
 
     def measure(index: int) -> np.ndarray:
-        lines = primary(index)
+        lines, *bone_mm = paths(index)
+        if faults.kvp is not None:
+            lines = spectrum.hardened(lines, bone_mm[0], faults.kvp, faults.filtration_mm)
         if faults.scatter:
             lines = scatter.add_scatter(lines.astype(float), faults.scatter)
         if photons < math.inf:
-            key = entropy((seed, PHOTON_STREAM, slice_key(series.planes[index].height_mm)))
-            counts = np.random.default_rng(key).poisson(photons * np.exp(-lines.astype(float)))
+            own = index if cone else slice_key(series.planes[index].height_mm)
+            random = np.random.default_rng(entropy((seed, PHOTON_STREAM, own)))
+            counts = random.poisson(photons * np.exp(-lines.astype(float)))
             # A starved ray is taken as half a photon, which keeps its logarithm finite.
             lines = np.log(photons / np.maximum(counts, 0.5))
-        return lines - log_gains
+        return lines - log_gains.astype(np.float32)
 
     return Scan(
-        Stack((len(series), *geometry.shape), measure),
+        Stack((geometry.views, cone.rows, geometry.detectors), measure).swapped()
+        if cone
+        else Stack((len(series), *geometry.shape), measure),
         geometry,
-        grid,
+        plane,
         series.planes,
         series.header,
         series.units,
@@ -74,16 +87,51 @@ def simulate_scan(
         ideal=ideal,
         source_pixel_size_mm=source.grid.pixel_size_mm,
         faultless=faults == NO_FAULTS,
+        depth=Depth.of(grid) if isinstance(grid, VolumeGrid) else None,
     )
 
 
-def _wide_detectors(grid: ImageGrid, geometry: ScanGeometry) -> Map:
-    """Average several rays across each detector."""
-    rays = math.ceil(RAYS_A_PIXEL * geometry.ray_spacing_mm / grid.pixel_size_mm - 1e-6)
-    fine = replace(
-        geometry,
-        detectors=geometry.detectors * rays,
-        detector_spacing_mm=geometry.detector_spacing_mm / rays,
-    )
-    operator = SampledRadon(grid, fine)
-    return lambda image: operator(image).unflatten(-1, (-1, rays)).mean(dim=-1)
+def _slice_paths(materials: Loader, grid: ImageGrid, geometry: ScanGeometry, ideal: bool) -> Loader:
+    fine, rays = _finer(geometry, grid, ideal)
+    operator = radon(grid, geometry, backend="torch") if ideal else SampledRadon(grid, fine)
+    return lambda index: _averaged(operator(torch.from_numpy(materials(index))), rays, -1).numpy()
+
+
+def _view_paths(
+    materials: Loader, volume: VolumeGrid, geometry: ScanGeometry, ideal: bool
+) -> Loader:
+    """Views are projected a few at a time, through the slices that they cross and no others."""
+    assert geometry.cone and geometry.fan
+    cone, (fine, rays) = geometry.cone, _finer(geometry, volume.plane, ideal)
+    slices_a_row = cone.row_spacing_mm / geometry.fan.magnification / volume.slice_spacing_mm
+    layers = 1 if ideal else math.ceil(slices_a_row - 1e-3)
+    rows = replace(cone, rows=cone.rows * layers, row_spacing_mm=cone.row_spacing_mm / layers)
+    fine, bins = replace(fine, cone=rows), depth_bins(volume, geometry)
+
+    @lru_cache(1)
+    def window(slices: range) -> torch.Tensor:
+        return torch.from_numpy(np.stack([materials(index) for index in slices], axis=1))
+
+    @lru_cache(max(1, KEPT_RAYS // (VIEWS_AT_ONCE * cone.rows * geometry.detectors)))
+    def few_views(first: int) -> np.ndarray:
+        few = fine.with_views(range(geometry.views)[first : first + VIEWS_AT_ONCE])
+        crossed = slices_crossed(volume, *spans_mm(few, volume.plane.diagonal_mm / 2))
+        start = int(np.clip(crossed.start, 0, volume.slices - 1)) // WINDOW_STEP * WINDOW_STEP
+        stop = -(-max(crossed.stop, start + 1) // WINDOW_STEP) * WINDOW_STEP
+        slices = range(start, min(stop, volume.slices))
+        lines = ConeRadon(volume.with_slices(slices), few, bins=bins)(window(slices))
+        return _averaged(_averaged(lines, rays, -1), layers, -3).numpy()
+
+    return lambda view: few_views(view - view % VIEWS_AT_ONCE)[:, :, view % VIEWS_AT_ONCE]
+
+
+def _finer(geometry: ScanGeometry, grid: ImageGrid, ideal: bool) -> tuple[ScanGeometry, int]:
+    """With several rays across each detector, and how many."""
+    wanted = RAYS_A_PIXEL * geometry.ray_spacing_mm / grid.pixel_size_mm
+    rays = 1 if ideal else math.ceil(wanted - 1e-6)
+    spacing = geometry.detector_spacing_mm / rays
+    return replace(geometry, detectors=geometry.detectors * rays, detector_spacing_mm=spacing), rays
+
+
+def _averaged(lines: torch.Tensor, count: int, axis: int) -> torch.Tensor:
+    return lines.unflatten(axis, (-1, count)).mean(dim=axis)

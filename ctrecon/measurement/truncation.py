@@ -1,14 +1,16 @@
 """Objects that are wider than the detector, or than the image that was asked for."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from ctrecon.coverage import turns
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.measurement import coarse
-from ctrecon.measurement.detector import widened
+from ctrecon.operators.filters import is_half_fan
 from ctrecon.operators.joseph import SampledRadon, SparseRadon
 from ctrecon.operators.linear import norm
 from ctrecon.operators.total_variation import shrink
@@ -20,25 +22,38 @@ OUTER_DENSITY = 1.03
 # Air reads up to this line integral when the beam has drifted since the flat field.
 LARGEST_DRIFT = 0.06
 LEAST_CUT_SHARE = 0.01
-# Sizes grow in steps, so that the slabs of a scan share a few projectors.
+# Sizes grow in steps, so that the blocks of a scan share a few projectors.
 SIZE_STEP = 8
 LARGEST_WIDENED_SIDE = 1536
 
 
-def is_cut(lines: np.ndarray) -> np.ndarray:
+def runs_off(lines: np.ndarray, ends: Sequence[int] = (0, -1)) -> np.ndarray:
     """Whether the object runs off the detector, for each row of (rows, views, detectors)."""
-    met = np.array([coarse.object_rays(row) for row in lines]) & (lines > LARGEST_DRIFT)
-    return met[..., [0, -1]].mean(axis=(1, 2)) > LEAST_CUT_SHARE
+    met = np.array([coarse.object_rays(row)[:, ends] for row in lines])
+    return (met & (lines[..., ends] > LARGEST_DRIFT)).mean(axis=(1, 2)) > LEAST_CUT_SHARE
+
+
+def is_cut(lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
+    return runs_off(lines, _outer_ends(geometry))
+
+
+def _outer_ends(geometry: ScanGeometry) -> list[int]:
+    """What is beyond a half fan's short end is seen from the other side."""
+    if is_half_fan(geometry):
+        return [0] if geometry.center_offset_mm > 0 else [-1]
+    return [0, -1]
 
 
 def measured_radius_mm(geometry: ScanGeometry) -> float:
-    return float(np.abs(geometry.distances_mm()[[0, -1]]).min()) + geometry.ray_spacing_mm / 2
+    reach = np.abs(geometry.distances_mm()[_outer_ends(geometry)]).min()
+    return float(reach) + geometry.ray_spacing_mm / 2
 
 
 def _likely_radius_mm(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> float:
     """A generous bound on a cut object, from how thick it is where it leaves the detector."""
     reach = float(np.abs(geometry.distances_mm()).max())
-    return min(1.15 * reach + 0.75 * float(lines[..., [0, -1]].max()) / water_per_mm, 3 * reach)
+    thickness_mm = float(lines[..., _outer_ends(geometry)].max()) / water_per_mm
+    return min(1.15 * reach + 0.75 * thickness_mm, 3 * reach)
 
 
 def extended(
@@ -47,11 +62,17 @@ def extended(
     """The rows on a detector that is wide enough, and where on it the measured rays lie."""
     radius_mm = _likely_radius_mm(lines, geometry, water_per_mm)
     grid = coarse.square_grid(radius_mm, OUTLINE_PIXELS, geometry)
-    outline = _outline(lines / water_per_mm, geometry, grid)
     lacking_mm = grid.extent_mm[0] / 2 - np.abs(geometry.distances_mm()[[0, -1]])
+    lacking_mm *= np.isin([0, -1], _outer_ends(geometry))
     before, after = (_steps_of(length, geometry.ray_spacing_mm) for length in lacking_mm)
-    wide, measured = widened(geometry, before, after), slice(before, before + geometry.detectors)
-    guessed = water_per_mm * SampledRadon(grid, wide)(outline).numpy().astype(float)
+    wide, measured = geometry.widened(before, after), slice(before, before + geometry.detectors)
+    guessed = np.empty((len(lines), *wide.shape))
+    # A row of a cone, over one turn, is near enough to a slice for an outline.
+    for turn in turns(geometry):
+        views = range(geometry.views)[turn]
+        outline = _outline(lines[:, turn] / water_per_mm, geometry.with_views(views), grid)
+        guessed[:, turn] = SampledRadon(grid, wide.with_views(views))(outline).numpy()
+    guessed *= water_per_mm
     # The measured edge fades into the outline's projection over one of the outline's pixels.
     index = np.arange(wide.detectors)
     nearest = index.clip(measured.start, measured.stop - 1)

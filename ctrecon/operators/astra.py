@@ -48,10 +48,10 @@ class AstraRadon(Radon):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._run(astra.projector.direct_BP, 1, y, self.grid.shape)
 
-    def smear(self, filtered: Tensor) -> Tensor:
+    def smear(self, filtered: Tensor, detector: ScanGeometry) -> Tensor:
         # ASTRA's back-projector lacks a fan's distance weights and skips pixels between rays.
-        if self.geometry.fan or has_sparse_rays(self.grid, self.geometry):
-            return super().smear(filtered)
+        if detector.fan or detector != self.geometry or has_sparse_rays(self.grid, detector):
+            return super().smear(filtered, detector)
         return self._spread(filtered)
 
     def _run(self, direct: Callable, side: int, batch: Tensor, shape: tuple[int, int]) -> Tensor:

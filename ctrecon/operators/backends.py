@@ -5,15 +5,20 @@ from importlib.util import find_spec
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry
-from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon, matrix_entries
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.operators.cone import ConeRadon
+from ctrecon.operators.joseph import (
+    MAX_MATRIX_ENTRIES,
+    MirroredRadon,
+    SampledRadon,
+    SparseRadon,
+    matrix_entries,
+)
 from ctrecon.operators.transform import Radon
 from ctrecon.support.notes import notes
 from ctrecon.support.tables import suggestion
 
 BACKENDS = ("auto", "torch", "astra")
-# With its transpose, a matrix of this many entries takes 640 MB.
-MAX_MATRIX_ENTRIES = 40e6
 
 
 def has_astra() -> bool:
@@ -21,7 +26,7 @@ def has_astra() -> bool:
 
 
 def radon(
-    grid: ImageGrid,
+    grid: ImageGrid | VolumeGrid,
     geometry: ScanGeometry,
     *,
     backend: str = "auto",
@@ -31,10 +36,17 @@ def radon(
 
     "auto" takes the stored matrix where it fits, since that is the fastest and takes a batch in
     one call; otherwise ASTRA where it is installed and accurate; otherwise plain torch.
+    A geometry with a `cone` takes a `VolumeGrid`, and gives (detector rows, views, detectors).
     """
     device = torch.device(device)
     if backend not in BACKENDS:
         raise InputError(f"unknown backend {backend!r}; {suggestion(backend, BACKENDS)}")
+    if isinstance(grid, VolumeGrid) != (geometry.cone is not None):
+        raise InputError("a cone beam takes a VolumeGrid, and any other geometry an ImageGrid")
+    if isinstance(grid, VolumeGrid):
+        if backend == "astra":
+            raise InputError("cone-beam and helical scans have no ASTRA backend; leave it out")
+        return ConeRadon(grid, geometry)
     if backend == "astra" and not has_astra():
         raise InputError("ASTRA is not installed; run `pip install 'astra-toolbox>=2.5'`")
     fits = device.type in ("cpu", "cuda") and matrix_entries(grid, geometry) <= MAX_MATRIX_ENTRIES

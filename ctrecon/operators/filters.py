@@ -23,6 +23,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 # A gap between views this many times wider than any other is a missing wedge.
 WEDGE_RATIO = 2.5
+# A detector is set aside if its short side is under this share of its long one.
+HALF_FAN_SHARE = 0.85
 
 
 def padded_length(detectors: int) -> int:
@@ -61,13 +63,13 @@ def ramp_response(
 def ray_weights(geometry: ScanGeometry) -> np.ndarray:
     """Each ray's share of the angular integral, with lines that were measured twice shared out."""
     angles = np.array(geometry.angles_rad)
-    if geometry.fan is None:
+    if geometry.fan is None and not is_half_fan(geometry):
         return _angular_cells(angles, math.pi)[0][:, None].repeat(geometry.detectors, axis=1)
     cells, start, arc = _angular_cells(angles, math.tau)
     fan_angles = geometry.fan_angles_rad()
     weights = cells[:, None] * np.cos(fan_angles)
     if arc == math.tau:
-        return weights / 2
+        return weights * (_half_fan_shares(geometry) if is_half_fan(geometry) else 1 / 2)
 
     # Short scan: a line's two rays split it by a smooth window on the arc (Noo et al. 2002).
     def window(angle: np.ndarray) -> np.ndarray:
@@ -77,6 +79,35 @@ def ray_weights(geometry: ScanGeometry) -> np.ndarray:
 
     own = window(angles[:, None])
     return weights * own / (own + window(angles[:, None] + np.pi - 2 * fan_angles) + 1e-12)
+
+
+def is_half_fan(geometry: ScanGeometry) -> bool:
+    """Whether a detector that is set aside sees, over a whole turn, as far as its longer side."""
+    near, far = np.sort(np.abs(geometry.distances_mm()[[0, -1]]))
+    if near >= HALF_FAN_SHARE * far or geometry.is_helical:
+        return False
+    return _angular_cells(np.array(geometry.angles_rad), math.tau)[2] == math.tau
+
+
+def _half_fan_shares(geometry: ScanGeometry) -> np.ndarray:
+    """A line's two rays split it by a window that rises from the detector's short end."""
+    distances = geometry.distances_mm() * -np.sign(geometry.center_offset_mm)
+    near, far = max(-distances.min(), geometry.ray_spacing_mm / 2), distances.max()
+    taper = min(2 * near, far - near, far / 4)
+    own, opposite = (
+        np.sin(np.pi / 2 * ((near + side) / taper).clip(0, 1)) ** 2
+        for side in (distances, -distances)
+    )
+    return own / (own + opposite)
+
+
+def filtering_detector(geometry: ScanGeometry) -> tuple[ScanGeometry, tuple[int, int]]:
+    """A half fan's filtered views reach as far on its short side: that detector and its margins."""
+    if not is_half_fan(geometry):
+        return geometry, (0, 0)
+    lacking = round(2 * geometry.center_offset_mm / geometry.detector_spacing_mm)
+    margins = max(0, -lacking), max(0, lacking)
+    return geometry.widened(*margins), margins
 
 
 def covered_arc_rad(geometry: ScanGeometry) -> float:

@@ -18,6 +18,8 @@ from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.operators.transform import CHUNK_POINTS, Radon
 
 BILINEAR, ZERO_PADDING = 0, 0
+# With its transpose, a matrix of this many entries takes 640 MB.
+MAX_MATRIX_ENTRIES = 40e6
 
 
 class Rays(NamedTuple):
@@ -133,7 +135,7 @@ class SparseRadon(Radon):
         key = "matrices", like.device, like.dtype
         if key not in self._cache:
             dtype = np.float64 if like.dtype == torch.float64 else np.float32
-            matrix = self._stored(_matrix(self.grid, self.geometry, dtype))
+            matrix = self._stored(ray_matrix(self.grid, self.geometry, dtype))
             self._cache[key] = _to_torch(matrix, like), _to_torch(matrix.T.tocsr(), like)
         return self._cache[key]
 
@@ -185,7 +187,7 @@ def _multiply(matrix: Tensor, batch: Tensor) -> Tensor:
     return (matrix @ batch.flatten(1).T.contiguous()).T.contiguous()
 
 
-def _matrix(grid: ImageGrid, geometry: ScanGeometry, dtype: type) -> sparse.csr_array:
+def ray_matrix(grid: ImageGrid, geometry: ScanGeometry, dtype: type) -> sparse.csr_array:
     chunks = list(trace(grid, geometry))
     blocks = [_rows(rays, grid, dtype) for rays in chunks]
     # Rays that miss the image all take one empty row, put last.

@@ -48,6 +48,8 @@ class Operator(ABC):
 
     image_shape: tuple[int, ...]
     measurement_shape: tuple[int, ...]
+    is_volume: bool = False
+    """Whether an image's first axis counts slices, which a prior sees one by one, not colours."""
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor: ...

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctrecon.geometry import ImageGrid, ScanGeometry, check_source_outside
+from ctrecon.geometry import ImageGrid, ScanGeometry, centred_mm, check_source_outside
 from ctrecon.operators import filters
 from ctrecon.operators.linear import Map, Operator, ratio
 
@@ -51,17 +51,19 @@ class Radon(Operator):
     def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
         """Filtered back-projection of (batch, views, detectors)."""
         pixel_mm = min(self.grid.row_spacing_mm, self.grid.column_spacing_mm)
-        response = self.constant(self._ramp, y, filter, pixel_mm)
-        return self.smear(filters.apply_filter(y * self.constant(self._ray_weights, y), response))
+        wide, margins = filters.filtering_detector(self.geometry)
+        weighted = functional.pad(y * self.constant(self._ray_weights, y), margins)
+        response = self.constant(filters.ramp_response, y, wide, filter, pixel_mm)
+        return self.smear(filters.apply_filter(weighted, response), wide)
 
-    def smear(self, filtered: Tensor) -> Tensor:
+    def smear(self, filtered: Tensor, detector: ScanGeometry) -> Tensor:
         """Sum each pixel's interpolated detector values, weighted by distance for a fan.
 
         Unlike the adjoint, which visits rays, this leaves no moire when rays are far apart.
         """
-        grid, geometry = self.grid, self.geometry
-        x = self.constant(_centred, filtered, grid.columns, grid.column_spacing_mm)
-        y = self.constant(_centred, filtered, grid.rows, -grid.row_spacing_mm)
+        grid, geometry = self.grid, detector
+        x = self.constant(centred_mm, filtered, grid.columns, grid.column_spacing_mm)
+        y = self.constant(centred_mm, filtered, grid.rows, -grid.row_spacing_mm)
         half_detector = geometry.detectors * geometry.detector_spacing_mm / 2
         views = max(1, CHUNK_POINTS // (grid.rows * grid.columns))
         angles = self.constant(self._angles, filtered)[:, None, None]
@@ -95,7 +97,8 @@ class Radon(Operator):
         gain = self.constant(self._ray_gains, damping)
         total = gain + damping
         scale = ratio(torch.ones_like(total), total).sqrt()
-        damped = ratio(damping * gain, total).sum(dim=(-2, -1), keepdim=True) / gain.sum()
+        share = ratio(damping * gain, total).sum(dim=(-2, -1), keepdim=True)
+        damped = ratio(share, gain.sum(dim=(-2, -1), keepdim=True))
         response = 1 / ((1 - damped) * self.constant(self._spectrum, damping) + damped)
         return lambda residual: scale * filters.apply_filter(scale * residual, response)
 
@@ -117,20 +120,19 @@ class Radon(Operator):
         length = filters.padded_length(geometry.detectors)
         frequency = np.fft.rfftfreq(length, geometry.ray_spacing_mm)
         extent = math.sqrt(math.prod(self.grid.extent_mm))
-        views_per_rad = geometry.views / self._ray_weights().sum(axis=0).mean()
-        overlap = views_per_rad / np.hypot(frequency * extent, views_per_rad / geometry.views)
+        views, arc_rad = self._crossing_views(), self._ray_weights().sum(axis=0).mean()
+        overlap = views / arc_rad / np.hypot(frequency * extent, 1 / arc_rad)
         interpolation = np.sinc(np.minimum(0.9 * frequency * pixel, 1)) ** 4
         return np.hypot(1, overlap) * np.maximum(interpolation, SMALLEST_GAIN)
 
     def _ray_weights(self) -> np.ndarray:
         return filters.ray_weights(self.geometry)
 
-    def _ramp(self, name: filters.FilterName = "ramp", pixel_mm: float = 0.0) -> np.ndarray:
-        return filters.ramp_response(self.geometry, name, pixel_mm)
+    def _ramp(self) -> np.ndarray:
+        return filters.ramp_response(self.geometry)
+
+    def _crossing_views(self) -> float:
+        return self.geometry.views
 
     def _angles(self) -> np.ndarray:
         return np.array(self.geometry.angles_rad)
-
-
-def _centred(count: int, spacing: float) -> np.ndarray:
-    return (np.arange(count) - (count - 1) / 2) * spacing

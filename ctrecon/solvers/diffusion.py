@@ -38,7 +38,8 @@ def misfit_gradient(problem: Problem, estimate: Tensor, x: Tensor) -> Tensor:
     if not estimate.requires_grad:
         return torch.zeros_like(x)
     with torch.enable_grad():
-        misfit = norm(problem.operator.approximate_inverse(problem.residual(estimate))).sum()
+        error = problem.operator.approximate_inverse(problem.residual(estimate))
+        misfit = norm(problem.slices(error)).sum()
     return torch.autograd.grad(misfit, x)[0]
 
 

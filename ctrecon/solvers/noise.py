@@ -9,7 +9,7 @@ from ctrecon.support.seeds import SAMPLER_STREAM, entropy
 
 
 class Noise:
-    """A stream for each item of a batch, decided by the seed, the item's run and its key."""
+    """A stream for each slice of a batch, decided by the seed, the slice's run and its key."""
 
     def __init__(self, seed: int, run: int | Sequence[int], keys: Sequence[int]) -> None:
         self.run = [run] * len(keys) if isinstance(run, int) else run
@@ -19,5 +19,6 @@ class Noise:
 
     def like(self, x: Tensor) -> Tensor:
         # Drawn on the CPU, so that a seed means the same on every device.
-        items = [torch.randn(x.shape[1:], generator=each, device="cpu") for each in self._streams]
-        return torch.stack(items).to(x)
+        size = x.numel() // len(self._streams)
+        items = [torch.randn(size, generator=each, device="cpu") for each in self._streams]
+        return torch.stack(items).view(x.shape).to(x)

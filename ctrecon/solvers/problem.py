@@ -27,7 +27,7 @@ def _unwatched(_share: float) -> None:
 class Problem:
     """Find the batch x with y = operator(x) + noise of the given variance.
 
-    `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each item
+    `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each slice
     resembles the next one. `advance` is told each share of the work as it is done. `guess` is where
     the samplers that start at little noise start from.
     """
@@ -52,6 +52,10 @@ class Problem:
             coupling=None if ties is None else ties.repeat(times)[:-1],
             guess=None if guess is None else torch.cat([guess] * times),
         )
+
+    def slices(self, x: Tensor) -> Tensor:
+        """The batch as one of slices, whether its items are those or volumes."""
+        return x.flatten(0, 1) if self.operator.is_volume else x
 
     def zeros(self) -> Tensor:
         return self.y.new_zeros(len(self.y), *self.operator.image_shape)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
 from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.sliced import FewAtOnce, SliceBySlice
 from ctrecon.priors.turned import Turned
 from ctrecon.solvers.methods.art import ArtSettings, art
 from ctrecon.solvers.methods.cgan import CganSettings, cgan
@@ -142,6 +143,8 @@ class Solver:
         """A supervised method takes the weights that fit `operator`; any other needs none."""
         if not self.supervised:
             return self
+        if operator.is_volume:
+            raise InputError(f"{self.name} takes single slices, and no cone-beam or helical scan")
         return self.with_network(find_trained(self.name, weights, operator, device))
 
     @property
@@ -167,4 +170,8 @@ class Solver:
             return function(problem, self.settings)
         if prior is None:
             raise InputError(f"{self.name} needs a prior")
-        return function(problem, Turned(prior, noise.run), self.settings, noise)
+        if problem.operator.is_volume:
+            prior = SliceBySlice(Turned(FewAtOnce(prior), noise.run))
+        else:
+            prior = Turned(prior, noise.run)
+        return function(problem, prior, self.settings, noise)

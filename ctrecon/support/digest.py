@@ -4,5 +4,7 @@ import hashlib
 
 
 def digest(*parts: object) -> str:
-    data = (part if isinstance(part, bytes) else repr(part).encode() for part in parts)
-    return hashlib.sha256(b"".join(data)).hexdigest()[:24]
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part if isinstance(part, bytes | memoryview) else repr(part).encode())
+    return hashed.hexdigest()[:24]

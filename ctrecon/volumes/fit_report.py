@@ -5,14 +5,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ctrecon.measurement.preparation import binning
+from ctrecon.coverage import seen_slices
+from ctrecon.measurement.preparation import binning, joined_rows
 from ctrecon.measurement.truncation import measured_radius_mm
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.priors.prior import Prior
+from ctrecon.scan import Scan
 from ctrecon.support.notes import notes
-from ctrecon.volumes.slabs import LIMITED_ARC_RAD, SlabSolver
+from ctrecon.volumes.solving import LIMITED_ARC_RAD, BlockSolver
 
 PIXEL_SIZE_MARGIN = 1.3
+# Beyond this, parts of a patient are seen for less than half a turn.
+LARGEST_PITCH = 1.7
 LARGEST_RESIDUAL_OVER_NOISE = 2.5
 LARGEST_EXACT_RESIDUAL = 3e-3
 # Rays are starved if fewer photons than either pair meet and leave the patient's thick part.
@@ -22,7 +26,7 @@ USUAL_RAY_MM = 1.4
 MOST_NAMED_CHANNELS = 20
 
 
-def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
+def warn_of_unfamiliar_scan(job: BlockSolver) -> None:
     scan, prior = job.scan, job.prior
     if (arc := covered_arc_rad(scan.geometry)) < LIMITED_ARC_RAD:
         notes.warning(
@@ -30,6 +34,8 @@ def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
             "stretched, and edges along the missing directions are guesses",
             math.degrees(arc),
         )
+    if scan.geometry.cone:
+        _warn_of_unseen_slices(scan)
     if job.solver.supervised and not (scan.ideal and scan.photons == math.inf):
         notes.warning("%s was trained on ideal scans with no noise", job.solver.name)
     if not isinstance(prior, Prior):
@@ -41,8 +47,23 @@ def warn_of_unfamiliar_scan(job: SlabSolver) -> None:
         notes.warning("The prior knows patients, and may draw anatomy into other objects")
 
 
-def report_findings(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
-    """`figures` holds those of each `Slab`, joined for the whole scan."""
+def _warn_of_unseen_slices(scan: Scan) -> None:
+    seen = seen_slices(scan.volume, scan.geometry)
+    if unseen := sum(place not in seen for place in scan.places_in(scan.volume)):
+        notes.warning(
+            "%d slice(s) at the ends are partly or wholly outside the beam, and are guesses there; "
+            "%d slices are seen from all sides",
+            unseen,
+            len(seen),
+        )
+    if abs(scan.geometry.pitch) > LARGEST_PITCH:
+        notes.warning(
+            "At a pitch of %.2g the helix leaves gaps, where edges are guesses", scan.geometry.pitch
+        )
+
+
+def report_findings(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
+    """`figures` holds those of each `Solved`, joined for the whole scan."""
     _report_corrections(figures, job)
     _report_limits(figures, job)
     _report_fit(figures, job)
@@ -52,16 +73,22 @@ def _count(figures: Mapping[str, np.ndarray], name: str) -> int:
     return int(np.count_nonzero(figures.get(name, 0)))
 
 
-def _report_corrections(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+def _slices(count: int, job: BlockSolver) -> str:
+    """A cone's findings are for rows, which its blocks share."""
+    return "some rows" if job.scan.geometry.cone else f"{count} slice(s)"
+
+
+def _report_corrections(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
     wanted = job.scan.corrections
     if dead := int(figures["dead_rays"].sum()):
-        notes.warning("%d dead rays were interpolated and given no weight", dead)
+        many = "Some" if job.scan.geometry.cone else dead
+        notes.warning("%s dead rays were interpolated and given no weight", many)
     if _count(figures, "bad_channels"):
         bad = np.flatnonzero(figures["bad_channels"].any(axis=0))
         named = ", ".join(map(str, bad[:MOST_NAMED_CHANNELS]))
         notes.warning(
-            "Bad channels, counted from 0, were corrected or left out in %d slice(s): %s%s",
-            figures["bad_channels"].any(axis=1).sum(),
+            "Bad channels, counted from 0, were corrected or left out in %s: %s%s",
+            _slices(figures["bad_channels"].any(axis=1).sum(), job),
             named,
             f" and {len(bad) - MOST_NAMED_CHANNELS} more" * (len(bad) > MOST_NAMED_CHANNELS),
         )
@@ -81,23 +108,26 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: SlabSolver) -> N
         notes.info("Corrected for water by the given polynomial")
     if (factor := binning(job.scan)) > 1:
         notes.info("Each %d detectors were joined into one", factor)
+    if (factor := joined_rows(job.scan)) > 1:
+        notes.info("Each %d detector rows were joined into one", factor)
     if job.solver.fits_model and _count(figures, "widened_side"):
         side = figures["widened_side"].max()
         notes.info("The image was cut from one of up to %d pixels, which holds the object", side)
     if metal := _count(figures, "has_metal"):
         handled = "count for less" if job.solver.uses_prior else "draw streaks with this method"
-        notes.info("%d slice(s) hold metal, and the rays through it %s", metal, handled)
+        where = _slices(metal, job).capitalize()
+        notes.info("%s hold metal, and the rays through it %s", where, handled)
 
 
-def _report_limits(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+def _report_limits(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
     scan = job.scan
     if cut := _count(figures, "is_cut"):
         effect = "values outside the measured circle of %.0f mm are guesses"
         if not scan.corrections.truncation_correction:
             effect = "left uncorrected, even values inside the measured circle of %.0f mm are wrong"
         notes.warning(
-            f"The object is wider than the detector in %d slice(s), which truncates it: {effect}",
-            cut,
+            f"The object is wider than the detector in %s, which truncates it: {effect}",
+            _slices(cut, job),
             2 * measured_radius_mm(scan.geometry),
         )
     if job.solver.fits_model and _count(figures, "overfills_grid"):
@@ -110,16 +140,18 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
     # The scale of other objects' data, and so their noise, is anybody's choice.
     if starved.any() and scan.units == "hu":
         notes.warning(
-            "Rays are starved in %d slice(s), with about %.0f photons behind the patient: organs "
+            "Rays are starved in %s, with about %.0f photons behind the patient: organs "
             "may merge and lesions vanish, however clean the image looks",
-            starved.sum(),
+            _slices(starved.sum(), job),
             np.median(figures["photons"][starved, 1]),
         )
 
 
-def _report_fit(figures: Mapping[str, np.ndarray], job: SlabSolver) -> None:
+def _report_fit(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
     solver = job.solver
     relative, over_noise = figures["relative_residual"], figures["residual_over_noise"]
+    if np.isnan(relative).all():
+        return
     exact = bool(np.isnan(over_noise).all())
     in_noise = "" if exact else f", {np.nanmean(over_noise):.1f} times the expected noise"
     share = 100 * relative.mean()

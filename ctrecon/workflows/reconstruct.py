@@ -25,9 +25,11 @@ from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
+from ctrecon.volumes.blocks import Block
 from ctrecon.volumes.destination import Destination
 from ctrecon.volumes.fit_report import report_findings, warn_of_unfamiliar_scan
-from ctrecon.volumes.slabs import Posed, Slab, SlabSolver
+from ctrecon.volumes.posing import Posed
+from ctrecon.volumes.solving import BlockSolver, Solved
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def reconstruct(
     """Reconstruct a scan or a bare sinogram, or images after simulating a scan of them.
 
     With `out`, the result is streamed there, and a stopped run goes on from its finished slices.
-    `shard=(k, n)` does every n-th slab; all shards but the last to finish return None.
+    `shard=(k, n)` does every n-th block; all shards but the last to finish return None.
     `options` are the scan options of docs/python.md: `views`, `size`, `photons` and so on.
     """
     solver = Solver.choose(method, preset, settings)
@@ -76,11 +78,11 @@ def reconstruct(
     scan = open_scan(source, chosen, seed)
     inputs = [
         Path(p)
-        for p in (source, prior, weights, chosen.angles_deg)
+        for p in (source, prior, weights, chosen.angles_deg, chosen.geometry_file)
         if isinstance(p, str | os.PathLike)
     ]
     denoiser = as_prior(prior or "bundled", prior_range, device) if solver.uses_prior else None
-    job = SlabSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
+    job = BlockSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
     job.solver = job.solver.with_weights(
         Path(weights) if weights else None, job.operator, job.device
     )
@@ -91,12 +93,12 @@ def reconstruct(
         raise InputError("shards meet in their output, so they need `out`")
     warn_of_unfamiliar_scan(job)
     advance = advancing(progress, len(scan))
-    solved = [slab for _, slab in job.solve_each(map(job.posed, job.slabs), advance)]
+    solved = [each for _, each in job.solve_each(map(job.posed, job.blocks), advance)]
     return _assemble(job, solved.__getitem__)
 
 
 def _to_files(
-    job: SlabSolver,
+    job: BlockSolver,
     destination: Destination,
     shard: Shard,
     inputs: list[Path],
@@ -105,7 +107,9 @@ def _to_files(
 ) -> Reconstruction | None:
     scan, derivation = job.scan, _derivation(job)
     identity = repr((derivation, job.volume, job.operator.backend, scan))
-    partial = Partial(destination.out, digest(identity.encode()), shard)
+    partial = Partial(
+        destination.out, digest(identity.encode(), np.array(scan.geometry.shifts_mm).data), shard
+    )
 
     def check() -> None:
         destination.check(scan.placement(), inputs, overwrite=overwrite or partial.was_publishing)
@@ -113,31 +117,33 @@ def _to_files(
     check()
     with partial.joined(check):
         warn_of_unfamiliar_scan(job)
-        mine = list(enumerate(job.slabs))[shard.index :: shard.count]
-        advance = advancing(progress, sum(len(slab) for _, slab in mine))
-        pieces: dict[range, str] = {}
+        mine = list(enumerate(job.blocks))[shard.index :: shard.count]
+        advance = advancing(progress, sum(len(block.slices) for _, block in mine))
+        pieces: dict[Block, str] = {}
         reused = 0
 
         def unsolved() -> Iterator[Posed]:
             nonlocal reused
-            for number, slab in mine:
-                sinograms = np.asarray(scan.sinograms.select(slab))
-                pieces[slab] = digest(f"{partial.job} {number}".encode(), sinograms.tobytes())
-                if partial.has(pieces[slab]):
-                    reused += len(slab)
-                    advance(len(slab))
+            for number, block in mine:
+                sinograms = np.asarray(job.part(block).sinograms)
+                pieces[block] = digest(
+                    f"{partial.job} {number}".encode(), np.ascontiguousarray(sinograms).data
+                )
+                if partial.has(pieces[block]):
+                    reused += len(block.slices)
+                    advance(len(block.slices))
                 else:
-                    yield job.posed(slab, sinograms)
+                    yield job.posed(block, sinograms)
 
-        for slab, solved in job.solve_each(unsolved(), advance):
-            partial.save(pieces[slab], solved.arrays())
+        for block, solved in job.solve_each(unsolved(), advance):
+            partial.save(pieces[block], solved.arrays())
         if reused:
             notes.info("%d slice(s) came from an earlier, unfinished run", reused)
-        with partial.finishing({number: pieces[slab] for number, slab in mine}) as everything:
+        with partial.finishing({number: pieces[block] for number, block in mine}) as everything:
             if everything is None:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None
-            result = _assemble(job, lambda number: Slab.of(**partial.load(everything[number])))
+            result = _assemble(job, lambda number: Solved.of(**partial.load(everything[number])))
             label = f"{job.solver.name} {scan.geometry.views} views"
             destination.write(result.series, result.deviation, derivation, label)
     return replace(
@@ -147,10 +153,12 @@ def _to_files(
     )
 
 
-def _assemble(job: SlabSolver, load: Callable[[int], Slab]) -> Reconstruction:
-    """Report the fit, and present the slabs as series that hold one slab at a time."""
+def _assemble(job: BlockSolver, load: Callable[[int], Solved]) -> Reconstruction:
+    """Report the fit, and present the blocks as series that hold one block at a time."""
     load = lru_cache(maxsize=1)(load)
-    places = [(number, i) for number, slab in enumerate(job.slabs) for i in range(len(slab))]
+    places = [
+        (number, i) for number, block in enumerate(job.blocks) for i in range(len(block.slices))
+    ]
 
     def series(field: str) -> Series:
         def plane(index: int) -> np.ndarray:
@@ -159,7 +167,7 @@ def _assemble(job: SlabSolver, load: Callable[[int], Slab]) -> Reconstruction:
 
         return job.scan.series(Stack((len(places), *job.scan.grid.shape), plane))
 
-    parts = [load(number).figures for number in range(len(job.slabs))]
+    parts = [load(number).figures for number in range(len(job.blocks))]
     figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     report_findings(figures, job)
     deviation = series("deviation") if job.samples > 1 else None
@@ -177,7 +185,7 @@ def _read_back(series: Series, path: Path) -> Series:
     return replace(series, images=Stack(series.images.shape, lambda i: written().images[i]))
 
 
-def _derivation(job: SlabSolver) -> str:
+def _derivation(job: BlockSolver) -> str:
     parts = {
         "method": job.solver.name,
         "views": job.scan.geometry.views,

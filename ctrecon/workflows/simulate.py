@@ -1,10 +1,7 @@
 """`ctrecon simulate`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.io.files.atomic import replacing
@@ -14,7 +11,7 @@ from ctrecon.measurement.intake.options import CORRECTION_OPTIONS, PathLike, Sca
 from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.scan import Scan
 from ctrecon.series import Series
-from ctrecon.support.progress import Progress, advancing
+from ctrecon.support.progress import Progress
 
 
 def simulate(
@@ -38,13 +35,8 @@ def simulate(
     out = Path(out)
     if out.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"a scan is an HDF5 file, so --out must end in .h5, unlike {out}")
-    advance = advancing(progress, len(scan))
-
-    def counted(sinogram: np.ndarray) -> np.ndarray:
-        advance(1)
-        return sinogram
-
     inputs = [] if isinstance(source, Series) else [Path(source)]
+    inputs += [chosen.geometry_file] if chosen.geometry_file else []
     with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:
-        write_scan(replace(scan, sinograms=scan.sinograms.map(counted)), draft)
+        write_scan(scan, draft, progress)
     return read_scan(out)

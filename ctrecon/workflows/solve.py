@@ -42,5 +42,6 @@ def solve(
     if solver.uses_prior and prior is None:
         prior = load_prior(device=str(y.device))
     problem = Problem(y, operator, None if variance is None else torch.zeros_like(y) + variance)
-    noises = (Noise(seed, run, range(len(y))) for run in range(solver.runs))
+    keys = range(len(problem.slices(problem.zeros())))
+    noises = (Noise(seed, run, keys) for run in range(solver.runs))
     return torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0)

@@ -18,7 +18,7 @@ from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.table import Solver
 from ctrecon.volumes.capacity import BYTES_A_VALUE
-from ctrecon.volumes.slabs import SlabSolver
+from ctrecon.volumes.solving import BlockSolver
 from tests.dicom_builders import write_base
 from tests.phantoms import body_hu
 
@@ -133,11 +133,11 @@ def test_slabs_that_a_truncated_object_widens_stay_apart(batches, free):
     narrow = replace(scan.geometry, detectors=lines.shape[-1])
     scan = replace(scan, sinograms=Stack(lines.shape, lines.__getitem__), geometry=narrow)
     scan = replace(scan, faultless=False)
-    job = SlabSolver(scan, Solver.choose("art", settings={"steps": 2}), None, torch.device("cpu"))
-    wanted = [job.solve(slab).images for slab in job.slabs]
+    job = BlockSolver(scan, Solver.choose("art", settings={"steps": 2}), None, torch.device("cpu"))
+    wanted = [job.solve(slab).images for slab in job.blocks]
     batches.clear()
     free(1000)
-    found = [slab.images for _, slab in job.solve_each(map(job.posed, job.slabs))]
+    found = [slab.images for _, slab in job.solve_each(map(job.posed, job.blocks))]
     assert batches == [12, 6]
     assert np.array(found) == pytest.approx(np.array(wanted), abs=0.05)
 

@@ -12,7 +12,7 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.volumes.slabs import SlabSolver
+from ctrecon.volumes.solving import BlockSolver
 from tests import dicom_builders as dicom
 from tests.phantoms import body_hu
 
@@ -28,13 +28,13 @@ def whole(body):
 @pytest.fixture
 def solved(monkeypatch):
     """The slabs that are really computed."""
-    slabs, solve = [], SlabSolver.solve_together
+    slabs, solve = [], BlockSolver.solve_together
 
     def counting(self, batch, *arguments):
-        slabs.extend(posed.slab for posed in batch)
+        slabs.extend(posed.block.slices for posed in batch)
         return solve(self, batch, *arguments)
 
-    monkeypatch.setattr(SlabSolver, "solve_together", counting)
+    monkeypatch.setattr(BlockSolver, "solve_together", counting)
     return slabs
 
 

@@ -35,7 +35,8 @@ from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
-from ctrecon.volumes.slabs import Posed, SlabSolver
+from ctrecon.volumes.posing import Posed
+from ctrecon.volumes.solving import BlockSolver
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50
@@ -163,27 +164,30 @@ class CtStudy(Study):
         if (solver := self.solver(job)) is None:
             return self._own_function(job, prior)
 
-        def slab_solver(job: Job) -> SlabSolver:
+        def block_solver(job: Job) -> BlockSolver:
             scan = self.scan(job.scan, job.case, job.disc)
             settings = job.row.samples, self.seed, self.backend
-            return SlabSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
+            return BlockSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
 
         def posing(job: Job) -> Callable[[], Posed]:
             """Preparing the rays is part of a method's time, and simulating them is not."""
             sinograms = self._measured(job.scan, job.case, job.disc)
-            return partial(slab_solver(job).posed, range(1), sinograms)
+            own = block_solver(job)
+            return partial(own.posed, own.blocks[0], sinograms)
 
-        slabs, jobs, poses = slab_solver(job), [job], [posing(job)]
-        slabs.capacity, first = self.capacity(job.row), poses[0]()
-        for other in islice(self._fellows(job), slabs.slabs_at_once(first) - 1):
+        blocks, jobs, poses = block_solver(job), [job], [posing(job)]
+        blocks.capacity, first = self.capacity(job.row), poses[0]()
+        for other in islice(self._fellows(job), blocks.blocks_at_once(first) - 1):
             if first.is_like((pose := posing(other))()):
                 jobs.append(other)
                 poses.append(pose)
-        self._operator(first.grid, first.geometry, slabs.backend)
+        self._operator(first.grid, first.geometry, blocks.backend)
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
-                return [slab.images[0] for slab in slabs.solve_together([pose() for pose in poses])]
+                return [
+                    block.images[0] for block in blocks.solve_together([pose() for pose in poses])
+                ]
 
         return Batch(jobs, solve)
 

@@ -22,7 +22,7 @@ from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
 from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
-from ctrecon.volumes.slabs import SlabSolver
+from ctrecon.volumes.solving import BlockSolver
 
 QUALITY = (
     *(PSNR, SSIM, Column("rmse_hu", "RMSE, HU", 1)),
@@ -173,7 +173,7 @@ def _protocol(study: CtStudy) -> Section:
         """With the settings that its scan gives it."""
         if (chosen := study.solver(job)) is None:
             return None
-        return SlabSolver(study.scan(job.scan, job.case), chosen, None, study.device).solver
+        return BlockSolver(study.scan(job.scan, job.case), chosen, None, study.device).solver
 
     data = f"{len(study.cases)} slices of {len(set(study.patients))} patients"
     return study.protocol(data, digest(study.case_hashes), solver)

@@ -1,63 +1,90 @@
-"""A scan in HDF5: `sinograms`, its `description` as JSON, and the placement of its series."""
+"""A scan in HDF5: `sinograms`, its `description` as JSON, and the placement of its series.
+
+From version 2 a cone's scan holds `views` of (views, rows, detectors) instead, and their shifts.
+"""
 
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
-from ctrecon.geometry import FanBeam, ScanGeometry
+from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry
 from ctrecon.io.files.hdf5 import check_numbers, open_hdf5, read_plane
 from ctrecon.io.files.hdf5_writing import create_hdf5
 from ctrecon.io.files.versions import check_stamp
 from ctrecon.io.images.series_hdf5 import read_placement, write_placement
-from ctrecon.scan import Scan
+from ctrecon.scan import Depth, Scan
 from ctrecon.series import Stack
-from ctrecon.support.limits import MAX_TEXT_BYTES, check_count
+from ctrecon.support.limits import MAX_TEXT_BYTES, MAX_VIEWS, check_count
+from ctrecon.support.progress import Progress, advancing
 
 WHAT = "a ctrecon scan file"
 PLAIN_FIELDS = ("ideal", "source_pixel_size_mm", "water_attenuation_per_mm")
 NOISE_FREE = "infinite"
+SHIFTS = ("source_shifts_mm", "detector_shifts_mm")
 
 
-def write_scan(scan: Scan, path: Path) -> None:
+def write_scan(scan: Scan, path: Path, progress: Progress | None = None) -> None:
+    cone = scan.geometry.cone
+    plain = cone and replace(cone, source_shifts_mm=(), detector_shifts_mm=())
     description = {name: getattr(scan, name) for name in PLAIN_FIELDS} | {
         "faultless": scan.faultless,
-        "geometry": asdict(scan.geometry),
+        "geometry": asdict(replace(scan.geometry, cone=plain)),
         "photons": NOISE_FREE if scan.photons == math.inf else scan.photons,
+        "depth": scan.depth and asdict(scan.depth),
     }
     text = np.frombuffer(json.dumps(description).encode(), "u1")
+    name, planes = ("views", scan.sinograms.swapped()) if cone else ("sinograms", scan.sinograms)
+    advance = advancing(progress, len(planes))
     with create_hdf5(path, "scan") as (file, check_written):
         file.create_dataset("description", data=text, fletcher32=True)
         write_placement(file, scan.grid, scan.planes, scan.header, scan.units)
-        chunk = (1, *scan.geometry.shape)
-        stored = file.create_dataset(
-            "sinograms", scan.sinograms.shape, "<f4", chunks=chunk, fletcher32=True
-        )
-        for index, sinogram in enumerate(scan.sinograms):
-            stored[index] = sinogram
+        for table in SHIFTS if cone else ():
+            if shifts := getattr(cone, table):
+                file.create_dataset(table, data=np.array(shifts), fletcher32=True)
+        chunk = (1, *planes.shape[1:])
+        stored = file.create_dataset(name, planes.shape, "<f4", chunks=chunk, fletcher32=True)
+        for index, plane in enumerate(planes):
+            stored[index] = plane
             check_written()
+            advance(1)
 
 
 def read_scan(path: Path) -> Scan:
     def load(index: int) -> np.ndarray:
         with open_hdf5(path, WHAT) as file:
-            return read_plane(file["sinograms"], index)
+            return read_plane(file[name], index)
 
     with open_hdf5(path, WHAT) as file:
         check_stamp(file.attrs, "scan", path)
         check_count(file["description"].nbytes, MAX_TEXT_BYTES, f"description bytes in {path}")
-        check_numbers(file["sinograms"], path)
         description = json.loads(file["description"][:].tobytes())
-        geometry, photons = description["geometry"], description["photons"]
-        fan = FanBeam(**geometry["fan"]) if geometry["fan"] else None
+        geometry = _geometry(description["geometry"], file, path)
+        name = "views" if geometry.cone else "sinograms"
+        check_numbers(file[name], path)
+        planes, photons = Stack(file[name].shape, load), description["photons"]
+        depth = description.get("depth")
         return Scan(
-            Stack(file["sinograms"].shape, load),
-            ScanGeometry(**geometry | {"fan": fan}),
+            planes.swapped() if geometry.cone else planes,
+            geometry,
             *read_placement(file),
             photons=math.inf if photons == NOISE_FREE else photons,
             # Files without the key come from a simulation that could make no fault.
             faultless=description.get("faultless", description["source_pixel_size_mm"] is not None),
+            depth=depth and Depth(depth["spacing_mm"], tuple(depth["heights_mm"])),
             **{name: description[name] for name in PLAIN_FIELDS},
         )
+
+
+def _geometry(values: dict[str, Any], file: h5py.File, path: Path) -> ScanGeometry:
+    fan, cone = values["fan"], values.get("cone")
+    for table in SHIFTS if cone else ():
+        if table in file:
+            check_count(file[table].size, 3 * MAX_VIEWS, f"shifts in {path}")
+            cone = cone | {table: file[table][:]}
+    beam = {"fan": fan and FanBeam(**fan), "cone": cone and ConeBeam(**cone)}
+    return ScanGeometry(**values | beam)

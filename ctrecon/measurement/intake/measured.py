@@ -6,81 +6,108 @@ import numpy as np
 from scipy import ndimage
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, angles_from_degrees
+from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.measurement import calibration, detector
+from ctrecon.measurement.intake.cones import default_volume
+from ctrecon.measurement.intake.description import described
 from ctrecon.measurement.intake.misfit_report import densest, probes_of
 from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.noise import fill_dead_rays
 from ctrecon.measurement.preparation import corrected
-from ctrecon.scan import Scan
-from ctrecon.series import Stack, axial_planes
+from ctrecon.measurement.sections import sections
+from ctrecon.operators.filters import is_half_fan
+from ctrecon.scan import Depth, Scan
+from ctrecon.series import Plane, Stack, axial_planes
 from ctrecon.support.notes import notes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 
 # A metre and a half of water. No photon gets through more.
 LARGEST_LINE_INTEGRAL = 30.0
+CLINICAL_MATRIX = 512
 
 
 def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
-    angles = _angles_rad(found, options)
-    stack = _line_integrals(found, options)
-    probe = densest(probes_of(stack))
-    _check_values(fill_dead_rays(probe), options)
-    fan = options.fan(may_assume=False)
-    magnification = fan.magnification if fan else 1
-    pixel, spacing = options.pixel_size_mm, options.detector_spacing_mm
-    if pixel is None and spacing is None:
-        notes.warning("No --pixel-size or --detector-spacing: taking 1 mm, which scales all values")
-    spacing = spacing or (pixel or 1) * magnification
-    offset = options.center_offset_mm or 0.0
-    geometry = ScanGeometry(angles, stack.shape[2], spacing, 0 if offset == "auto" else offset, fan)
-    grid = _grid(geometry, options)
-    thickness = options.slice_spacing_mm
-    water = options.water_attenuation_per_mm
-    if water is None and options.units == "attenuation":
-        water = calibration.bulk_attenuation_per_mm(fill_dead_rays(probe), geometry) or 1.0
-        notes.info("Solving as if the object's bulk, %.3g per mm, were water", water)
-        if len(options.water_correction) == 1:
-            raise InputError("a kVp's --water-correction is for HU; give --water-attenuation too")
+    options.refuse(["detector_rows"], "to measured data")
+    found = replace(found, stack=_line_integrals(found, options))
+    stack, geometry = described(found, options)
+    grid, raw = _grid(geometry, options, found.raw is not None), found.raw
+    planes, depth = _slices(found, geometry, grid, options)
+    water = options.water_attenuation_per_mm or (raw.water_attenuation_per_mm if raw else None)
     scan = Scan(
         stack,
         geometry,
         grid,
-        axial_planes(len(stack), thickness or grid.pixel_size_mm, thickness),
+        planes,
+        raw.header if raw else {},
         units=options.units or "hu",
         photons=np.inf if options.ideal and not options.photons else options.photons,
         ideal=options.ideal,
         water_attenuation_per_mm=water or WATER_ATTENUATION_PER_MM,
+        depth=depth,
+        exposure=raw.photons if raw and not options.photons else None,
     ).correcting(**options.corrections())
-    if offset == "auto":
-        scan = _with_found_axis(scan, probe)
+    flat = sections(scan)
+    probes = probes_of(flat.sinograms)
+    probe = fill_dead_rays(densest(probes))
+    _check_values(probe, options)
+    if water is None and options.units == "attenuation":
+        water = calibration.bulk_attenuation_per_mm(probe, flat.geometry) or 1.0
+        notes.info("Solving as if the object's bulk, %.3g per mm, were water", water)
+        if len(options.water_correction) == 1:
+            raise InputError("a kVp's --water-correction is for HU; give --water-attenuation too")
+        scan, flat = (replace(each, water_attenuation_per_mm=water) for each in (scan, flat))
+    if options.center_offset_mm == "auto":
+        # A cone's sections are only nearly slices, so several have a say.
+        offset = _found_offset_mm(flat, probes if depth else densest(probes)[None])
+        geometry = replace(geometry, center_offset_mm=offset)
+        if is_half_fan(geometry):
+            grid = _grid(geometry, options, raw is not None)
+        scan = replace(scan, geometry=geometry, grid=grid)
     return _from_skimage(scan) if options.centering == "skimage" else scan
 
 
+def _slices(
+    found: Sinograms, geometry: ScanGeometry, grid: ImageGrid, options: ScanOptions
+) -> tuple[tuple[Plane, ...], Depth | None]:
+    if geometry.cone is None:
+        thickness = options.slice_spacing_mm
+        return axial_planes(len(found.stack), thickness or grid.pixel_size_mm, thickness), None
+    depth = Depth.of(default_volume(geometry, grid, options))
+    origin = found.raw.origin if found.raw else Plane((0.0, 0.0, 0.0))
+    return tuple(origin.raised(height, depth.spacing_mm) for height in depth.heights_mm), depth
+
+
 def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
-    stack, flats, flat = found.stack, found.flats, options.flat
+    counts, flats, flat = found.stack, found.flats, options.flat
+    stack = counts
     if flats is not None:
         options.refuse(["flat"], "to a file that has flat fields")
-        stack = Stack(stack.shape, lambda i: detector.line_integrals(found.stack[i], flats[i]))
+        stack = Stack(counts.shape, lambda i: detector.line_integrals(counts[i], flats[i]))
+        if found.are_views:
+            air = np.asarray(flats)[:, 0]
+            stack = counts.swapped().map(lambda view: detector.line_integrals(view, air)).swapped()
     elif flat is not None:
-        level = detector.air_level(probes_of(stack)) if flat == "auto" else flat
+        level = detector.air_level(probes_of(counts)) if flat == "auto" else flat
         notes.info("Taking the values as counts, with %.5g in air", level)
-        stack = stack.map(lambda counts: detector.line_integrals(counts, level))
-    elif found.holds_counts:
+        stack = counts.pointwise(lambda values: detector.line_integrals(values, level))
+    elif found.holds_counts and not found.are_views:
         raise InputError("the file holds counts and no flat fields; give --flat, which may be auto")
+    elif found.holds_counts and not options.scale:
+        return _line_integrals(found, options.model_copy(update={"flat": "auto"}))
     if scale := options.scale:
-        stack = stack.map(lambda lines: scale * lines)
+        stack = stack.pointwise(lambda lines: scale * lines)
     return stack
 
 
-def _with_found_axis(scan: Scan, sinogram: np.ndarray) -> Scan:
+def _found_offset_mm(scan: Scan, sinograms: np.ndarray) -> float:
     # The corrections that need the geometry, or change the detector, come later.
-    rays = corrected(scan.correcting(scatter_correction=False, binning=1), sinogram[None])
-    offset = calibration.find_center_offset_mm(rays)
-    spacing = scan.geometry.detector_spacing_mm
+    plain = replace(scan, geometry=replace(scan.geometry, center_offset_mm=0.0))
+    plain = plain.correcting(scatter_correction=False, binning=1)
+    found = [calibration.find_center_offset_mm(corrected(plain, each[None])) for each in sinograms]
+    offset, spacing = float(np.median(found)), scan.geometry.detector_spacing_mm
     notes.info("Centre offset: %.4g mm, or %.2f detectors", offset, offset / spacing)
-    return replace(scan, geometry=replace(scan.geometry, center_offset_mm=offset))
+    return offset
 
 
 def _from_skimage(scan: Scan) -> Scan:
@@ -91,38 +118,6 @@ def _from_skimage(scan: Scan) -> Scan:
         lambda lines: detector.from_skimage_centre(fill_dead_rays(lines), scan.geometry, scan.grid)
     )
     return replace(scan, sinograms=sinograms, source_pixel_size_mm=scan.grid.pixel_size_mm)
-
-
-def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
-    slices, views, detectors = shape = found.stack.shape
-    angles = options.listed_angles_rad()
-    if angles is None and found.angles_deg and options.arc_deg is None:
-        angles = angles_from_degrees(found.angles_deg)
-    assumed = ""
-    if angles is None:
-        angles = options.even_angles_rad(views)
-        if options.arc_deg is None:
-            assumed = f" over {options.whole_deg} degrees, for want of --arc or --angles"
-    if len(angles) != views:
-        causes = {
-            views + 1: "the list probably includes the end of the arc",
-            slices: "it is probably a stack of projections; swap its first two axes",
-            detectors: "it is probably transposed",
-        }
-        raise InputError(
-            f"the sinogram has (slices, views, detectors) = {shape} but the angles have shape "
-            f"({len(angles)},): {causes.get(len(angles), 'give one angle a view')}"
-        )
-    angles = options.turned(angles)
-    way = "clockwise" if ScanGeometry(angles, 1, 1).is_clockwise else "anticlockwise"
-    notes.info(
-        "Taking %d views%s, turning %s as the image is shown. "
-        "If the gantry turned the other way, the image is mirrored: see --clockwise",
-        views,
-        assumed,
-        way,
-    )
-    return angles
 
 
 def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
@@ -151,10 +146,14 @@ def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
         )
 
 
-def _grid(geometry: ScanGeometry, options: ScanOptions) -> ImageGrid:
+def _grid(geometry: ScanGeometry, options: ScanOptions, is_clinical: bool) -> ImageGrid:
     """By default the image spans what the detector sees."""
-    seen_mm = float(np.ptp(geometry.lines()[1][0])) + geometry.ray_spacing_mm
+    distances = geometry.distances_mm()
+    width_mm = 2 * np.abs(distances).max() if is_half_fan(geometry) else np.ptp(distances)
+    seen_mm = float(width_mm) + geometry.ray_spacing_mm
     size, pixel = options.size, options.pixel_size_mm
+    if size is None and pixel is None and is_clinical:
+        size = min(CLINICAL_MATRIX, geometry.detectors)
     if size is None:
         size = max(1, round(seen_mm / (pixel := pixel or geometry.ray_spacing_mm)))
     rows, columns = (size, size) if isinstance(size, int) else size

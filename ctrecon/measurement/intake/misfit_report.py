@@ -9,6 +9,7 @@ from ctrecon.errors import InputError
 from ctrecon.measurement import coarse, truncation
 from ctrecon.measurement.diagnosis import Explanation, arc_deg, explain
 from ctrecon.measurement.preparation import Rays, corrected, untruncated
+from ctrecon.measurement.sections import is_exact, sections
 from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.scan import Scan
 from ctrecon.series import Stack
@@ -24,12 +25,11 @@ PIXEL_FACTOR_WITHIN = 0.13
 def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
     """A few of the sinograms, so that looking costs the same however many there are."""
     indices = np.unique((2 * np.arange(count) + 1) * len(stack) // (2 * count))
-    planes = stack.select([*indices.tolist(), 0, len(stack) - 1])
-    usable = [plane for plane in planes.select(range(len(indices))) if np.isfinite(plane).any()]
-    usable = usable or [plane for plane in planes if np.isfinite(plane).any()]
-    if not usable:
-        raise InputError("the sinogram holds no finite value")
-    return np.stack(usable)
+    for tried in indices.tolist(), [0, len(stack) - 1]:
+        planes = np.asarray(stack.select(tried))
+        if (usable := np.isfinite(planes).any(axis=(1, 2))).any():
+            return planes[usable]
+    raise InputError("the sinogram holds no finite value")
 
 
 def densest(probes: np.ndarray) -> np.ndarray:
@@ -53,19 +53,23 @@ def warn_of_misfit(scan: Scan) -> None:
     if scan.faultless:
         return
     is_simulated = scan.source_pixel_size_mm is not None  # and so slow to load
+    whole, scan = scan, sections(scan)
     probes = probes_of(scan.sinograms, 1 if is_simulated else PROBED_SLICES)
-    if _looks_like_projections(probes):
+    if not whole.geometry.cone and _looks_like_projections(probes):
         notes.warning("This looks like a stack of projections; if so, swap its first two axes")
         return
     rays = probed_rays(scan, densest(probes))
     water = scan.water_attenuation_per_mm
     # Metal hardens the beam whatever was corrected for, and hardening passes for scatter.
-    has_metal = bool(coarse.metal_lines(rays.lines[0], rays.geometry, water).any())
-    found = explain(rays.probe(0), arc_deg(scan.geometry), forgiving=has_metal)
+    has_metal = bool(coarse.metal_lines(rays.lines, rays.geometry, water).any())
+    forgiving = has_metal or not is_exact(whole)
+    found = explain(rays.probe(0), arc_deg(scan.geometry), forgiving=forgiving)
     if found:
         causes = "; and ".join(_causes(found, scan)) or (
             "no likely cause explains that. Check the angles, distances and detector spacing, "
             "and whether the object moved or there is much scatter"
+            + ". An array's axes must be (rows, views, detectors)"
+            * bool(whole.geometry.cone)
         )
         notes.warning("The views contradict each other: %s", causes)
     if scan.units == "hu" and (found is None or (found.changes and not found.scatter_share)):
@@ -107,7 +111,8 @@ def _causes(found: Explanation, scan: Scan) -> list[str]:
 
 def _warn_of_scale(scan: Scan, rays: Rays) -> None:
     # What was cut off is a guess, and too small a guess raises the rest.
-    highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if truncation.is_cut(rays.lines)[0] else 1)
+    is_cut = truncation.is_cut(rays.lines, rays.geometry)[0]
+    highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if is_cut else 1)
     rays = untruncated(rays, scan.water_attenuation_per_mm)
     tissue = coarse.tissue_attenuation_per_mm(rays.lines[0], rays.geometry)
     level = tissue / scan.water_attenuation_per_mm

@@ -1,5 +1,6 @@
 """The options that say which slices to take and how they were, or are to be, scanned."""
 
+import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +18,8 @@ from pydantic import (
 from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, angles_from_degrees, even_angles_rad
 from ctrecon.io.scans.angles import read_angles
+from ctrecon.io.scans.geometry_files import FileGeometry, read_geometry
+from ctrecon.io.scans.sinograms import DetectorFrame
 from ctrecon.scanner import Corrections, Faults
 
 # Those of a typical clinical scanner, for a simulation that names none.
@@ -25,9 +28,14 @@ FLAG_SUFFIXES = ("_per_mm", "_mm", "_deg")
 
 # The options that describe a bare sinogram, that only simulate, and that only prepare for solving.
 SINOGRAM_OPTIONS = {"key", "units", "water_attenuation_per_mm", "flat", "scale", "centering"}
+SINOGRAM_OPTIONS |= {"rotation_axis"}
 FAULT_OPTIONS = Faults.model_fields.keys() - Corrections.model_fields.keys()
 CORRECTION_OPTIONS = Corrections.model_fields.keys() - Faults.model_fields.keys()
 SWITCHES = {name for name, field in Corrections.model_fields.items() if field.default is True}
+CONE_OPTIONS = {"detector_rows", "row_spacing_mm", "row_offset_mm", "pitch", "depth"}
+# What a geometry file, or a scanner's own files, say instead.
+ORBIT_OPTIONS = {"detector", "arc_deg", "angles_deg", "clockwise", "row_offset_mm", "pitch"}
+ORBIT_OPTIONS |= {"source_distance_mm", "detector_distance_mm"}
 
 PathLike = str | os.PathLike[str]
 
@@ -48,7 +56,8 @@ class ScanOptions(Faults, Corrections):
     size: PositiveInt | tuple[PositiveInt, PositiveInt] | None = None
     ideal: bool = False
     photons: Annotated[float, Field(ge=1, allow_inf_nan=True)] | None = None
-    geometry: Literal["parallel", "fan"] | None = None
+    geometry: Literal["parallel", "fan", "cone", "helical"] | None = None
+    geometry_file: Path | None = None
     detector: Literal["flat", "curved"] | None = None
     arc_deg: float | None = None
     angles_deg: Path | tuple[float, ...] | None = None
@@ -57,6 +66,12 @@ class ScanOptions(Faults, Corrections):
     detector_distance_mm: NonNegativeFloat | None = None
     detector_spacing_mm: PositiveFloat | None = None
     center_offset_mm: float | Literal["auto"] | None = None
+    detector_rows: PositiveInt | None = None
+    row_spacing_mm: PositiveFloat | None = None
+    row_offset_mm: float | None = None
+    pitch: Annotated[float, Field(ge=-10, le=10)] | None = None
+    depth: PositiveInt | None = None
+    rotation_axis: Literal["vertical", "horizontal"] | None = None
     pixel_size_mm: PositiveFloat | None = None
     slice_spacing_mm: PositiveFloat | None = None
     units: Literal["hu", "attenuation"] | None = None
@@ -70,6 +85,13 @@ class ScanOptions(Faults, Corrections):
     @classmethod
     def _rows_by_columns(cls, size: Any) -> Any:
         return size.lower().split("x") if isinstance(size, str) and "x" in size.lower() else size
+
+    @field_validator("pitch")
+    @classmethod
+    def _moves(cls, pitch: float) -> float:
+        if abs(pitch) < 0.01:
+            raise ValueError("a --pitch of 0 is --geometry cone")
+        return pitch
 
     @model_validator(mode="before")
     @classmethod
@@ -107,19 +129,39 @@ class ScanOptions(Faults, Corrections):
 
     @property
     def whole_deg(self) -> int:
-        return 360 if self.geometry == "fan" else 180
+        return 180 if self.geometry in (None, "parallel") else 360
+
+    @property
+    def is_cone(self) -> bool:
+        return self.geometry in ("cone", "helical") or self.geometry_file is not None
 
     def even_angles_rad(self, views: int) -> tuple[float, ...]:
+        if self.geometry == "helical" and abs(self.arc_deg or 0) > 360:
+            step = math.radians(self.arc_deg or 0) / views
+            return tuple(math.fmod(view * step, math.tau) for view in range(views))
         return even_angles_rad(views, self.whole_deg if self.arc_deg is None else self.arc_deg)
 
+    def file_geometry(self, rows: int, detectors: int, frame: DetectorFrame | None) -> FileGeometry:
+        assert self.geometry_file is not None
+        self.refuse(ORBIT_OPTIONS, "beside --geometry-file")
+        if self.geometry in ("parallel", "fan"):
+            raise InputError("--geometry-file describes a cone or a helix; leave out --geometry")
+        spacing = self.detector_spacing_mm, self.row_spacing_mm
+        return read_geometry(self.geometry_file, rows, detectors, frame, spacing)
+
     def fan(self, *, may_assume: bool) -> FanBeam | None:
-        if self.geometry != "fan":
+        if not self.is_cone:
+            self.refuse(CONE_OPTIONS, "without --geometry cone or helical")
+        if self.geometry in (None, "parallel"):
             names = ["detector", "source_distance_mm", "detector_distance_mm"]
             self.refuse(names, "without --geometry fan")
             return None
         source, detector = self.source_distance_mm, self.detector_distance_mm
         if None in (source, detector) and not may_assume:
-            raise InputError("a fan-beam sinogram needs --source-distance and --detector-distance")
+            beam = "fan" if self.geometry == "fan" else "cone"
+            raise InputError(
+                f"a {beam}-beam sinogram needs --source-distance and --detector-distance"
+            )
         return FanBeam(
             DEFAULT_FAN_DISTANCES_MM[0] if source is None else source,
             DEFAULT_FAN_DISTANCES_MM[1] if detector is None else detector,

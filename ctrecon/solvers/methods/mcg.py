@@ -64,7 +64,8 @@ def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) 
         else:
             x = denoiser(noisy, sigma)
         if problem.coupling is not None and settings.neighbour_pull:
-            x = _towards_neighbours(x, problem.coupling, settings.neighbour_pull * sigma)
+            pull = settings.neighbour_pull * sigma
+            x = _towards_neighbours(problem.slices(x), problem.coupling, pull).view(x.shape)
         x = x.clamp(min=0)
         # Noisy data must not be met in full, so what they have asked for already counts as given.
         given = 0 if problem.variance is None else sigma * carried
