@@ -1,6 +1,7 @@
 """Where along z a cone's rays pass, and which heights a scan sees from all sides."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,4 +47,4 @@ def turns(geometry: ScanGeometry) -> list[slice]:
     """The views in runs of at least a turn, each of which is nearly a scan of one place."""
     whole = int(np.ptp(geometry.turned_rad) / math.tau) if geometry.is_helical else 1
     edges = np.linspace(0, geometry.views, max(1, whole) + 1).astype(int).tolist()
-    return [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+    return [slice(*ends) for ends in pairwise(edges)]

@@ -94,7 +94,7 @@ class Scan:
         return volume.index_at(np.array(self.depth.heights_mm)).round().astype(int).tolist()
 
     def into(self, volume: VolumeGrid) -> "Scan":
-        """With other slices to reconstruct from a cone's rays. Those that it had keep their planes."""
+        """With other slices to make of a cone's rays. Those that it had keep their planes."""
         assert self.depth is not None
         own, spacing = np.array(self.depth.heights_mm), volume.slice_spacing_mm
         is_alike = math.isclose(spacing, self.depth.spacing_mm, rel_tol=1e-4)
@@ -134,14 +134,12 @@ class Scan:
         )
 
     def with_views(self, count: int) -> "Scan":
-        """Keep `count` views, spread evenly over the scan's angles, or over each turn of a helix."""
+        """Keep `count` views, spread evenly over the scan's angles, or over a helix's turn."""
         geometry, views = self.geometry, self.geometry.views
         if geometry.is_helical:
             a_turn = (views - 1) * math.tau / np.ptp(geometry.turned_rad)
             if not 1 <= count <= round(a_turn):
-                raise InputError(
-                    f"--views must be between 1 and a turn's {a_turn:.0f}, not {count}"
-                )
+                raise InputError(f"--views must be from 1 to a turn's {a_turn:.0f}, not {count}")
             wanted = np.arange(0, views - 0.5, max(1, a_turn / count))
             return self.select_views(wanted.round().astype(int).tolist())
         if not 1 <= count <= views:

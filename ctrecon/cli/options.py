@@ -73,7 +73,7 @@ CenterOffset = Annotated[
 ]
 PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
 SliceSpacing = Annotated[
-    float | None, _number("--slice-spacing", "Of an array, or of a cone's result.")
+    float | None, _number("--slice-spacing", "Of an array, or a cone's result.")
 ]
 Clockwise = Annotated[
     bool, Option("--clockwise", help="The angles grow clockwise, as the image is shown.")

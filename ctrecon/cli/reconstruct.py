@@ -14,9 +14,7 @@ METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan, sin-4c-prn
 def command(
     source: Annotated[
         Path,
-        Argument(
-            metavar="INPUT", help="A scan, a sinogram, a folder of views, or images to scan first."
-        ),
+        Argument(metavar="INPUT", help="A scan, a sinogram, views, or images to scan."),
     ],
     out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file.")],
     method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",

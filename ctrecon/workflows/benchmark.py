@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.benchmarking.cases import load_cases
+from ctrecon.evaluation.benchmarking.cases import load_cases, load_volumes
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.benchmarking.forecast import Forecast
 from ctrecon.evaluation.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
@@ -14,6 +14,7 @@ from ctrecon.evaluation.benchmarking.stopping import when_stopped
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.study import Job, Study
 from ctrecon.evaluation.benchmarking.suite import load_suite, suite_file
+from ctrecon.evaluation.benchmarking.volume_study import VolumeStudy
 from ctrecon.evaluation.reports.ct_report import ct_sections
 from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.reporting import write_study
@@ -59,16 +60,17 @@ def benchmark(
         notes.info("--prior also replaces the prior that the suite gives %s", "; ".join(tied))
         plan = plan.on_one_prior()
     check_output(Path(out), overwrite=True, inputs=[source] if source else [])
-    default = "bundled" if plan.subject == "ct" else "bundled-colour"
+    default = "bundled-colour" if plan.subject == "photographs" else "bundled"
     loaded = as_prior(prior or default, prior_range, device)
     store = Store(Path(out), Path(reuse) if reuse else None)
     shared = plan, suite_file(Path(suite)).parent, store, loaded, choose_device(device), seed
     study: Study
-    if plan.subject == "ct":
-        cases = load_cases(
-            source, patients=plan.patients, slices_per_patient=plan.slices_per_patient
-        )
-        study = CtStudy(*shared, cases, Path(weights) if weights else None, backend)
+    if plan.subject != "photographs":
+        kind, load = CtStudy, partial(load_cases, slices_per_patient=plan.slices_per_patient)
+        if plan.subject == "volumes":
+            kind, load = VolumeStudy, partial(load_volumes)
+        cases = load(source, patients=plan.patients)
+        study = kind(*shared, cases, Path(weights) if weights else None, backend)
         if export_scans:
             return study.export_scans()
         sections = partial(ct_sections, study)

@@ -37,6 +37,16 @@ def load_cases(
     return [replace(case, patient=kept.index(case.patient) + 1) for case in cases]
 
 
+def load_volumes(data: Path | None, *, patients: int | None = None) -> list[Case]:
+    """Each series of a tree, or of its test split."""
+    if data is None or is_hdf5(data):
+        raise InputError("this suite takes whole series; give a folder of DICOM as --data")
+    if not (found := _dicom_series(data)):
+        raise InputError(f"{data} holds no CT series; `ctrecon inspect` says what it holds")
+    kept = list(dict.fromkeys(case.patient for case in found))[:patients]
+    return [Case(kept.index(c.patient) + 1, c.series) for c in found if c.patient in kept]
+
+
 def spread_over_patients(patients: Sequence[int], slices_per_patient: int | None) -> list[int]:
     """The indices of so many of each patient's slices, evenly spread, patient by patient."""
     by_patient = defaultdict(list)
@@ -50,6 +60,11 @@ def spread_over_patients(patients: Sequence[int], slices_per_patient: int | None
 
 
 def _dicom_cases(tree: Path) -> list[Case]:
+    whole = _dicom_series(tree)
+    return [Case(c.patient, c.series.select([i])) for c in whole for i in range(len(c.series))]
+
+
+def _dicom_series(tree: Path) -> list[Case]:
     entries = list_entries(tree)
     if folders := by_split_folder(entries):
         if "test" not in folders:
@@ -58,8 +73,7 @@ def _dicom_cases(tree: Path) -> list[Case]:
         entries = folders["test"]
     survey = survey_entries(entries)
     survey.note_skipped()
-    loaded = ((found.patient, found.load()) for found in survey.series)
-    return [Case(patient, one.select([i])) for patient, one in loaded for i in range(len(one))]
+    return [Case(found.patient, found.load()) for found in survey.series]
 
 
 def _dataset_cases(path: Path) -> list[Case]:

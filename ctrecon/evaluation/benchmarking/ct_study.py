@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import islice
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -49,6 +50,7 @@ class CtStudy(Study):
     backend: str
 
     plain_values = (ScanOptions,)
+    unit: ClassVar[str] = "slice"
 
     def __post_init__(self) -> None:
         self._solvers: dict[str, Solver] = {}
@@ -65,8 +67,8 @@ class CtStudy(Study):
     @cached_property
     def case_hashes(self) -> list[str]:
         return [
-            digest(case.series.images[0].tobytes(), case.series.grid, case.series.planes)
-            for case in self.cases
+            digest(np.asarray(series.images).tobytes(), series.grid, series.planes)
+            for series in (case.series for case in self.cases)
         ]
 
     @cached_property
@@ -126,6 +128,8 @@ class CtStudy(Study):
         values = self.suite.scans[name] | ({} if disc is None else {"photons": None})
         options = ScanOptions.parse(values, f"scan {name!r}")
         options.refuse(["slices", "series"], "in a suite")
+        if options.is_cone and self.unit == "slice":
+            raise InputError(f'the scan {name!r} needs whole series; set subject = "volumes"')
         scan = scan_of_images(self._series(case, disc).reference(), options, self.seed)
         if scan.units != "hu":
             raise InputError("scores are in HU, and a series does not hold CT numbers")
@@ -181,6 +185,7 @@ class CtStudy(Study):
             if first.is_like((pose := posing(other))()):
                 jobs.append(other)
                 poses.append(pose)
+        assert isinstance(first.grid, ImageGrid)
         self._operator(first.grid, first.geometry, blocks.backend)
 
         def solve() -> list[np.ndarray]:
@@ -221,6 +226,14 @@ class CtStudy(Study):
 
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:
         reference, grid = self.reference(job.scan, job.case), self.scan(job.scan, job.case).grid
+        return self.slice_scores(image, reference, grid)
+
+    def cuts(self, name: str, case: int, image: np.ndarray) -> dict[str, np.ndarray]:
+        """The pictures that show an image."""
+        return {"slice": image}
+
+    @staticmethod
+    def slice_scores(image: np.ndarray, reference: np.ndarray, grid: ImageGrid) -> dict[str, float]:
         return (
             score(image, reference)._asdict()
             | own_range_scores(image, reference)

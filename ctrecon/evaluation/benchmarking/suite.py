@@ -17,6 +17,7 @@ from ctrecon.support.tables import Table, suggestion
 SUITES = Path(__file__).parents[1] / "suites"
 IDLE_KEYS = {
     "ct": {"metrics"},
+    "volumes": {"metrics", "lesions", "published", "folder", "function", "slices_per_patient"},
     "photographs": {"lesions", "published", "folder", "slices_per_patient"},
 }
 
@@ -95,7 +96,7 @@ class Suite(Table):
     """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table."""
 
     title: str
-    subject: Literal["ct", "photographs"] = "ct"
+    subject: Literal["ct", "volumes", "photographs"] = "ct"
     scans: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     rows: Annotated[tuple[Row, ...], Field(min_length=1)]
     slices_per_patient: PositiveInt | None = None

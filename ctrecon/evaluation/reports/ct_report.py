@@ -38,14 +38,14 @@ OWN_RANGE = (Column("own_range_psnr_db", "PSNR, dB", 2), Column("own_range_ssim"
 
 def ct_sections(study: CtStudy) -> list[Section]:
     records = study.records
-    compared = comparisons(records, "slice")
+    compared = comparisons(records, study.unit)
     sections = [
         quality_section(
             "Both images are clipped to -1000 to 2000 HU and scored on that fixed range, slice by "
             "slice. Brackets hold 95 % intervals from resampling patients.",
             records,
             QUALITY,
-            "slice",
+            study.unit,
         ),
         Section(
             "Soft tissue",
@@ -160,12 +160,14 @@ def _lesions(study: CtStudy) -> Section:
 def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
     for scan in study.suite.scans:
         for rank, case, images in study.examples(scan):
-            reference, name = study.reference(scan, case), f"{scan}, {rank} slice ({case + 1})"
-            for window, (low, high) in WINDOWS_HU.items():
-                panels = {f"Reference\n{low} to {high} HU": reference, **images}
-                yield f"{name}: {window}", gallery(panels, (low, high))
-            errors = {title: image - reference for title, image in images.items()}
-            yield f"{name}: error in HU", gallery(errors, (-ERROR_HU, ERROR_HU), "RdBu_r")
+            for cut, reference in study.cuts(scan, case, study.reference(scan, case)).items():
+                name = f"{scan}, {rank} {cut} ({case + 1})"
+                shown = {title: study.cuts(scan, case, x)[cut] for title, x in images.items()}
+                for window, (low, high) in WINDOWS_HU.items():
+                    panels = {f"Reference\n{low} to {high} HU": reference, **shown}
+                    yield f"{name}: {window}", gallery(panels, (low, high))
+                errors = {title: image - reference for title, image in shown.items()}
+                yield f"{name}: error in HU", gallery(errors, (-ERROR_HU, ERROR_HU), "RdBu_r")
 
 
 def _protocol(study: CtStudy) -> Section:
@@ -175,5 +177,5 @@ def _protocol(study: CtStudy) -> Section:
             return None
         return BlockSolver(study.scan(job.scan, job.case), chosen, None, study.device).solver
 
-    data = f"{len(study.cases)} slices of {len(set(study.patients))} patients"
+    data = f"{len(study.cases)} {study.unit}s of {len(set(study.patients))} patients"
     return study.protocol(data, digest(study.case_hashes), solver)

@@ -131,9 +131,7 @@ def _covering(grid: ImageGrid, options: ScanOptions) -> ScanGeometry:
 def _listed_geometry(options: ScanOptions) -> ScanGeometry:
     options.refuse(["views", "center_offset_mm"], "beside --geometry-file")
     if not (options.detector_rows and options.detectors):
-        raise InputError(
-            "to scan images by a --geometry-file, give --detector-rows and --detectors"
-        )
+        raise InputError("to scan by a --geometry-file, give --detector-rows and --detectors")
     return options.file_geometry(options.detector_rows, options.detectors, None).geometry
 
 
