@@ -18,6 +18,7 @@ from ctrecon.support.limits import MAX_TEXT_BYTES
 NRRD_MAGIC = b"NRRD"
 GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 LINE_END_BYTES = 2
+SKIPS = ("byteskip", "lineskip", "headersize")
 AS_ONE_FILE = "save it as one .nrrd or .mha file, raw or with gzip"
 
 
@@ -92,6 +93,19 @@ class ItkHeader:
         # A skip of -1 means that the pixels come last. Some writers add a line end.
         if stored > needed + LINE_END_BYTES and skip >= 0:
             raise InputError(f"{path} holds more pixels than its header says; export it again")
+
+    def raw_start(self) -> int | None:
+        """Where the pixels start, if they are stored plainly and without skips."""
+        start = self.end if self.data_file() == self.path else 0
+        skips = any(self.fields.get(key, "0") != "0" for key in SKIPS)
+        return start if self._encoding() == "raw" and not skips else None
+
+    @property
+    def is_big_endian(self) -> bool:
+        if self.is_nrrd:
+            return self.fields.get("endian", "").lower() == "big"
+        either = self.fields.get("elementbyteordermsb", "")
+        return _is_true(self.fields.get("binarydatabyteordermsb", either))
 
     def _encoding(self) -> str:
         if self.is_nrrd:

@@ -21,9 +21,13 @@ OTHER_UNITS = re.compile(
 OTHER_MAPS = re.compile(r"IODINE|MAT_(SPECIFIC|FRACTIONAL)|EFF_ATOMIC_NUM|ELECTRON_DENSITY")
 
 
+def holds_projection(dataset: Dataset) -> bool:
+    return any(tag.group in PROJECTION_GROUPS for tag in dataset.keys())  # noqa: SIM118
+
+
 def check_is_ct(parsed: Parsed) -> None:
     dataset = parsed.dataset
-    if any(tag.group in PROJECTION_GROUPS for tag in dataset.keys()):  # noqa: SIM118
+    if holds_projection(dataset):
         raise Unwanted("DICOM-CT-PD projection data, not CT images")
     classes = [dataset.get("SOPClassUID"), parsed.meta.get("MediaStorageSOPClassUID")]
     # A class that is cut short or garbled says nothing.
