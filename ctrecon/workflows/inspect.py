@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ctrecon.bundled import BUNDLED
-from ctrecon.geometry import ImageGrid
+from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import find_series
 from ctrecon.io.images.photos import is_colour_tiff, is_photo, read_photo
 from ctrecon.io.images.series_files import is_volume, read_series
 from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.io.scans.scan_file import read_scan
-from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
+from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, RawScan, read_sinograms
+from ctrecon.io.scans.views import holds_views, read_views
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.series import Plane
 
@@ -30,7 +31,7 @@ class Inspection:
 
 
 def inspect(path: PathLike) -> Inspection:
-    """Describe DICOM, a volume, a sinogram, a scan, a data set, weights or a photograph."""
+    """Describe DICOM, a volume, a sinogram, views, a scan, a data set, weights or a photo."""
     path = BUNDLED.get(str(path), Path(path))
     suffix = "" if path.is_dir() else path.suffix.lower()
     kind = stored_kind(path)
@@ -50,6 +51,8 @@ def inspect(path: PathLike) -> Inspection:
         return Inspection("scan", [_scan(path)])
     if suffix in (".safetensors", ".pt", ".pth"):
         return _weights(path)
+    if holds_views(path):
+        return _views(path)
     survey = find_series(path)
     rows = [
         {"series": found.number, "patient": found.patient, "description": found.description}
@@ -82,6 +85,51 @@ def _scan(path: Path) -> dict[str, Any]:
         "photons": {None: "unknown", math.inf: "no noise"}.get(scan.photons, scan.photons),
         "ideal": scan.ideal,
     }
+
+
+def _views(path: Path) -> Inspection:
+    found = read_views(path)
+    rows, views, detectors = found.stack.shape
+    if found.raw:
+        return Inspection("DICOM-CT-PD", [_raw_scan(found.raw)])
+    facts = {
+        "views": views,
+        "rows": rows,
+        "detectors": detectors,
+        "values": "counts" if found.holds_counts else "line integrals",
+        "flats": "none" if found.flats is None else "found",
+    }
+    return Inspection("views", [facts])
+
+
+def _raw_scan(raw: RawScan) -> dict[str, Any]:
+    geometry, fan, cone = raw.geometry, raw.geometry.fan, raw.geometry.cone
+    assert fan and cone
+    steps = np.abs(np.diff(geometry.turned_rad))
+    heights = raw.origin.height_mm + geometry.shifts_mm[1][:, 2]
+    photons = None if raw.photons is None else raw.photons.swapped()[geometry.views // 2]
+    return {
+        "views": geometry.views,
+        "views a turn": f"{math.tau / steps.mean():.5g}" if steps.any() else "it does not turn",
+        "rows": f"{cone.rows} of {cone.row_spacing_mm:.4g} mm",
+        "channels": f"{geometry.detectors} of {geometry.detector_spacing_mm:.4g} mm",
+        "detector": "curved" if fan.curved else "flat",
+        "source to axis mm": f"{fan.source_distance_mm:.5g}",
+        "axis to detector mm": f"{fan.detector_distance_mm:.5g}",
+        "pitch": f"{abs(geometry.pitch):.3g}" if geometry.is_helical else "0 (axial)",
+        "length mm": f"{np.ptp(heights):.1f}, from z = {heights[0]:.1f} to {heights[-1]:.1f}",
+        "focal spot": _focal_spot(geometry),
+        "photons": "not stored" if photons is None else f"up to {photons.max():.3g} in mid-scan",
+        "water per mm": raw.water_attenuation_per_mm or "not stored",
+    }
+
+
+def _focal_spot(geometry: ScanGeometry) -> str:
+    source, detector = geometry.shifts_mm
+    across_mm, _, along_mm = np.ptp(source - detector, axis=0)
+    flights = {"across": across_mm, "along z": along_mm}
+    flown = [f"{mm:.2g} mm {way}" for way, mm in flights.items() if mm > 0.01]
+    return f"flying, {' and '.join(flown)}" if flown else "fixed"
 
 
 def _split(split: Split) -> dict[str, Any]:

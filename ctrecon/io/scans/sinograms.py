@@ -28,10 +28,14 @@ MAX_MAT_VALUES = 2**29
 
 @dataclass(frozen=True)
 class DetectorFrame:
-    """The spacing of a view's pixels and the place of its first, each as (column, row)."""
+    """The spacing of a view's pixels and the place of its first, each as (column, row).
+
+    A sign of -1 says that the coordinate falls with the index.
+    """
 
     spacing_mm: tuple[float, float]
     origin_mm: tuple[float, float]
+    signs: tuple[int, int] = (1, 1)
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,13 @@ def read_sinograms(path: Path, key: str | None = None) -> Sinograms:
     if suffix == ".npy":
         return Sinograms(open_npy(path, _check_shape))
     return Sinograms(_read_tiff(path))
+
+
+def check_views(shape: tuple[int, ...], path: Path) -> None:
+    """Refuse a claim of (views, rows, detectors) before anything is allocated."""
+    limits = {"views": MAX_VIEWS, "detector rows": MAX_DETECTORS, "detectors": MAX_DETECTORS}
+    for count, (what, limit) in zip(shape, limits.items(), strict=True):
+        check_count(count, limit, f"{what} in {path}")
 
 
 def _check_shape(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:
