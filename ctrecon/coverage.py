@@ -26,8 +26,7 @@ def slices_crossed(volume: VolumeGrid, low_mm: np.ndarray, high_mm: np.ndarray) 
 
 def seen_heights_mm(geometry: ScanGeometry, grid: ImageGrid) -> tuple[float, float]:
     """The slices between these are seen by as many views as the scan's middle is."""
-    assert geometry.cone and geometry.fan
-    half_row = geometry.cone.row_spacing_mm / geometry.fan.magnification / 2
+    half_row = geometry.row_height_mm / 2
     if geometry.is_helical:
         on_axis = spans_mm(geometry, 0)[0]
         return on_axis[-1].min() - half_row, on_axis[0].max() + half_row

@@ -232,6 +232,12 @@ class ScanGeometry:
         """The distance between neighbouring rays at the axis of rotation."""
         return self.detector_spacing_mm / (self.fan.magnification if self.fan else 1)
 
+    @property
+    def row_height_mm(self) -> float:
+        """The distance between a cone's neighbouring rows at the axis of rotation."""
+        assert self.cone and self.fan
+        return self.cone.row_spacing_mm / self.fan.magnification
+
     def detector_positions_mm(self) -> np.ndarray:
         """Each detector's centre, along the detector from where the axis projects."""
         return centred_mm(self.detectors, self.detector_spacing_mm) - self.center_offset_mm
@@ -288,14 +294,14 @@ class ScanGeometry:
         """The angles, counted on through whole turns."""
         return np.unwrap(self.angles_rad)
 
-    @property
+    @cached_property
     def pitch(self) -> float:
         """How far the gantry moves along z in a turn, over the rows' height at the axis."""
         turns = np.abs(self.turned_rad - self.turned_rad[0]) / math.tau
-        if not (self.cone and self.fan and turns.any()):
+        if not (self.cone and turns.any()):
             return 0.0
         feed_mm = np.polyfit(turns, self.shifts_mm[1][:, 2], 1)[0]
-        return feed_mm * self.fan.magnification / (self.cone.rows * self.cone.row_spacing_mm)
+        return feed_mm / (self.cone.rows * self.row_height_mm)
 
     @cached_property
     def is_helical(self) -> bool:

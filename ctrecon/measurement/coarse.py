@@ -70,9 +70,9 @@ def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.n
     views = spread_views(geometry, MOST_VIEWS) if geometry.cone else slice(None)
     grid = square_grid(object_radius_mm(lines[:, views], geometry), pixels, geometry)
     data, coarse = thinned(lines, geometry, grid, MOST_VIEWS * len(turns(geometry)))
-    if geometry.cone and geometry.fan:
+    if geometry.cone:
         heights = spans_mm(geometry, 0)[0]
-        step = max(grid.pixel_size_mm, geometry.cone.row_spacing_mm / geometry.fan.magnification)
+        step = max(grid.pixel_size_mm, geometry.row_height_mm)
         count, middle = round(np.ptp(heights) / step) + 1, (heights.min() + heights.max()) / 2
         volume = VolumeGrid(grid, count, step, middle)
         few, whole = (radon(volume, each) for each in (coarse, geometry))

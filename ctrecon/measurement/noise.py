@@ -11,7 +11,7 @@ from ctrecon.geometry import ScanGeometry
 # What a pixel grid cannot represent, as a deviation in solver units times pixels.
 MODEL_ERROR = 0.02
 # The share of the sinogram's curvature that adds to it: the grid is worst at sharp edges.
-EDGE_ERROR, ROW_ERROR = 0.035, 0.035
+EDGE_ERROR, ROW_ERROR = 0.035, 0.02
 NOISE_BINS = 8
 MIN_RAYS_A_BIN = 50
 # A fourth difference all but removes the anatomy, and has unit gain on white noise.
@@ -33,13 +33,13 @@ def photons_at_thick_rays(lines: np.ndarray, variance: np.ndarray) -> tuple[floa
     return float(np.median(behind * _attenuation_factor(lines[thick]))), float(np.median(behind))
 
 
-def model_variance(y: np.ndarray, pixel_mm: float, *, across_rows: bool = False) -> np.ndarray:
-    """What a pixel grid cannot represent of data in solver units."""
+def model_variance(y: np.ndarray, pixel_mm: float, rows_a_slice: float = 0.0) -> np.ndarray:
+    """What a pixel grid cannot represent of data in solver units; for a cone, along z too."""
     curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
     edges = ndimage.uniform_filter1d(curvature**2, 3, mode="nearest").clip(min=0)
     variance = (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
-    if across_rows:
-        variance += ROW_ERROR**2 * ndimage.correlate1d(y, [1, -2, 1], axis=0, mode="nearest") ** 2
+    if rows_a_slice:
+        variance += (ROW_ERROR * max(1, rows_a_slice) ** 2 * _row_curvature(y)) ** 2
     return variance
 
 
@@ -99,6 +99,15 @@ def match_resolution(
     for _ in range(passes):
         y = y + remaining / (2 * passes) * ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
     return y
+
+
+def match_thickness(y: np.ndarray, joined: int) -> np.ndarray:
+    """Rows that were joined hold more detail along z than interpolated slices do, so blur them."""
+    return y + (1 - joined**-2) / 12 * _row_curvature(y) if joined > 1 else y
+
+
+def _row_curvature(y: np.ndarray) -> np.ndarray:
+    return ndimage.correlate1d(y, [1, -2, 1], axis=0, mode="nearest")
 
 
 def _attenuation_factor(line_integrals: np.ndarray) -> np.ndarray:

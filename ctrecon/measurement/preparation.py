@@ -62,8 +62,9 @@ def corrected(
     """
     wanted, cone = scan.corrections, scan.geometry.cone
     photons = scan.exposure[0] if scan.exposure else scan.photons
-    is_dead = ~np.isfinite(sinograms).any(axis=(1, 2)) & bool(cone)
-    live = np.flatnonzero(~is_dead).tolist() or [0]
+    alive = np.array([np.isfinite(row).mean() for row in sinograms])
+    is_dead = (alive < alive.max() / 2) & bool(cone)
+    live = np.flatnonzero(~is_dead).tolist()
 
     def row(index: int) -> Rays:
         nearest = min(live, key=lambda other: abs(other - index))
@@ -124,7 +125,11 @@ def for_pixel_model(scan: Scan, rays: Rays) -> tuple[np.ndarray, np.ndarray | No
         return y, None
     if not scan.ideal:
         y = noise.match_resolution(y, rays.geometry, pixel, scan.source_pixel_size_mm or 0)
-        variance = variance + noise.model_variance(y, pixel, across_rows=bool(rays.geometry.cone))
+        rows_a_slice = 0.0
+        if scan.geometry.cone:
+            y = noise.match_thickness(y, scan.geometry.cone.rows // len(y))
+            rows_a_slice = scan.volume.slice_spacing_mm / rays.geometry.row_height_mm
+        variance = variance + noise.model_variance(y, pixel, rows_a_slice)
     return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2)
 
 
@@ -136,10 +141,10 @@ def binning(scan: Scan) -> int:
 
 def joined_rows(scan: Scan) -> int:
     """As many of a cone's rows are joined as fit in a slice, unless binning is turned off."""
-    cone, fan = scan.geometry.cone, scan.geometry.fan
-    if not (cone and fan) or scan.ideal or scan.corrections.binning == 1:
+    cone = scan.geometry.cone
+    if not cone or scan.ideal or scan.corrections.binning == 1:
         return 1
-    fitting = scan.volume.slice_spacing_mm * fan.magnification / cone.row_spacing_mm
+    fitting = scan.volume.slice_spacing_mm / scan.geometry.row_height_mm
     return int(np.clip(fitting + 0.01, 1, cone.rows))
 
 

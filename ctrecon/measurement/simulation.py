@@ -101,9 +101,9 @@ def _view_paths(
     materials: Loader, volume: VolumeGrid, geometry: ScanGeometry, ideal: bool
 ) -> Loader:
     """Views are projected a few at a time, through the slices that they cross and no others."""
-    assert geometry.cone and geometry.fan
+    assert geometry.cone is not None
     cone, (fine, rays) = geometry.cone, _finer(geometry, volume.plane, ideal)
-    slices_a_row = cone.row_spacing_mm / geometry.fan.magnification / volume.slice_spacing_mm
+    slices_a_row = geometry.row_height_mm / volume.slice_spacing_mm
     layers = 1 if ideal else math.ceil(slices_a_row - 1e-3)
     rows = replace(cone, rows=cone.rows * layers, row_spacing_mm=cone.row_spacing_mm / layers)
     fine, bins = replace(fine, cone=rows), depth_bins(volume, geometry)

@@ -52,7 +52,8 @@ class Preset:
 class Method:
     """`fits_model` is for methods that fit the pixel model to the data, unlike a formula.
 
-    `limited_arc` holds the settings that change when a wedge of angles is missing.
+    `limited_arc` holds the settings that change when a wedge of angles is missing, and `cone` those
+    for a cone's rays.
     """
 
     function: Callable[..., Tensor]
@@ -61,6 +62,7 @@ class Method:
     uses_prior: bool = False
     fits_model: bool = True
     limited_arc: Mapping[str, Any] = field(default_factory=dict)
+    cone: Mapping[str, Any] = field(default_factory=dict)
 
 
 FEWER_VP_STEPS = {"fast": Preset({"steps": 200})}
@@ -75,6 +77,7 @@ METHODS = {
         uses_prior=True,
         # The data then leave coarse shapes open, and the consistency step converges slowly.
         limited_arc={"sigma_max": 0.7, "cg_steps": 6},
+        cone={"cg_steps": 5},
     ),
     "mcg-pc": Method(mcg_pc, McgPcSettings, {"fast": Preset({"steps": 500})}, uses_prior=True),
     "score-ct": Method(
@@ -128,11 +131,11 @@ class Solver:
             name, METHODS[name].settings.parse(values, f"settings of {name}"), chosen.runs
         )
 
-    def for_limited_arc(self) -> "Solver":
+    def suited(self, *, limited_arc: bool, cone: bool) -> "Solver":
         """Settings that were given explicitly stay as they are."""
-        given = self.settings.model_dump(exclude_unset=True)
-        changed = self.settings.model_copy(update={**METHODS[self.name].limited_arc, **given})
-        return replace(self, settings=changed)
+        method, given = METHODS[self.name], self.settings.model_dump(exclude_unset=True)
+        changes = {**(method.cone if cone else {}), **(method.limited_arc if limited_arc else {})}
+        return replace(self, settings=self.settings.model_copy(update=changes | given))
 
     def with_network(self, trained: Trained) -> "Solver":
         return replace(self, trained=trained)

@@ -77,8 +77,11 @@ def _layout(grid: ImageGrid, planes: tuple[Plane, ...]) -> dict[str, Any]:
 def _scan(path: Path) -> dict[str, Any]:
     scan = read_scan(path)
     geometry, angles = scan.geometry, np.degrees(scan.geometry.angles_rad)
-    return _layout(scan.grid, scan.planes) | {
-        "beam": geometry.fan or "parallel",
+    facts = _layout(scan.grid, scan.planes) | {"beam": geometry.fan or "parallel"}
+    if cone := geometry.cone:
+        facts["rows"] = f"{cone.rows} of {cone.row_spacing_mm:.3g} mm"
+        facts["pitch"] = f"{geometry.pitch:.3g}" if geometry.is_helical else "0 (circular)"
+    return facts | {
         "views": f"{geometry.views}, from {angles.min():.4g} to {angles.max():.4g} degrees",
         "detectors": f"{geometry.detectors} of {geometry.detector_spacing_mm:.3g} mm",
         "centre offset mm": geometry.center_offset_mm,

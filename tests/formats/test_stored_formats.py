@@ -1,4 +1,4 @@
-"""Files that version 0.1.0 made from a phantom. They are never remade, and must always open."""
+"""Files that each format's first code made from a phantom. They are never remade."""
 
 import shutil
 from pathlib import Path
@@ -34,6 +34,15 @@ def test_scan():
     assert (scan.header["00100020"]["Value"], scan.planes[1].height_mm) == (["MRN4711"], 2)
     images = ctrecon.reconstruct(scan, method="art").series.images
     assert np.abs(np.asarray(images) - PHANTOM_HU).mean() < 40
+
+
+def test_helical_scan_of_version_2():
+    scan = read_scan(FIRST.with_name("2") / "scan.h5")
+    assert (scan.geometry.cone.rows, scan.geometry.cone.row_offset_mm) == (4, 0.5)
+    assert scan.geometry.pitch == pytest.approx(-0.9)
+    assert [plane.height_mm for plane in scan.planes] == [0, 2, 4, 6]
+    images = ctrecon.reconstruct(scan, method="art").series.images
+    assert np.abs(np.asarray(images) - body_hu(4, size=16)).mean() < 50
 
 
 def test_series():

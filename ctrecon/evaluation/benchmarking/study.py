@@ -147,7 +147,7 @@ class Study(ABC):
         roots: list[object] = [type(self).prepared]
         if solver := self.solver(job):
             method = METHODS[solver.name]
-            values += solver, method.fits_model, method.limited_arc
+            values += solver, method.fits_model, method.limited_arc, method.cone
             roots += Solver, method.function, method.settings
         elif job.row.function:
             values.append(self.function(job.row).identity)

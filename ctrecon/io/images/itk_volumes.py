@@ -57,7 +57,7 @@ class ItkFile:
             dtype = sitk.GetArrayFromImage(sitk.Image(1, 1, reader.GetPixelID())).dtype
             slope = float(header.fields.get("elementtointensityfunctionslope", 1))
             intercept = float(header.fields.get("elementtointensityfunctionoffset", 0))
-        return ItkFile(header, reader, shape[:3], dtype, (slope, intercept))
+        return ItkFile(header, reader, (shape[0], shape[1], shape[2]), dtype, (slope, intercept))
 
     def affine(self) -> np.ndarray:
         """From an index to millimetres."""

@@ -81,10 +81,10 @@ def read_scan(path: Path) -> Scan:
 
 
 def _geometry(values: dict[str, Any], file: h5py.File, path: Path) -> ScanGeometry:
-    fan, cone = values["fan"], values.get("cone")
+    fan, cone = values["fan"], values.get("cone", {})
     for table in SHIFTS if cone else ():
         if table in file:
             check_count(file[table].size, 3 * MAX_VIEWS, f"shifts in {path}")
             cone = cone | {table: file[table][:]}
-    beam = {"fan": fan and FanBeam(**fan), "cone": cone and ConeBeam(**cone)}
+    beam: dict[str, Any] = {"fan": fan and FanBeam(**fan), "cone": ConeBeam(**cone) if cone else None}
     return ScanGeometry(**values | beam)

@@ -53,7 +53,9 @@ def covering_cone(fan: ScanGeometry, volume: VolumeGrid, options: ScanOptions) -
     if options.geometry == "cone":
         nearness = 1 - max(volume.plane.extent_mm) / 2 / fan.fan.source_distance_mm
         half = reach / nearness / at_axis + abs(options.row_offset_mm or 0) / spacing
-        return with_rows(fan, options.detector_rows or 2 * math.ceil(half) + 1, spacing, options)
+        # Level rays then run along slices, and not between two, which they could not tell apart.
+        rows = 2 * math.ceil(half) + 1 + round(2 * reach / volume.slice_spacing_mm) % 2
+        return with_rows(fan, options.detector_rows or rows, spacing, options)
     rows = options.detector_rows or HELIX_ROWS
     if options.angles_deg is None:
         assert options.views is not None
@@ -72,13 +74,16 @@ def covering_cone(fan: ScanGeometry, volume: VolumeGrid, options: ScanOptions) -
 
 def default_volume(geometry: ScanGeometry, grid: ImageGrid, options: ScanOptions) -> VolumeGrid:
     """Slices as thin as the rows and the pixels allow, as far as the scan sees from all sides."""
-    assert geometry.cone and geometry.fan
-    at_axis = geometry.cone.row_spacing_mm / geometry.fan.magnification
-    spacing = options.slice_spacing_mm or max(at_axis, grid.pixel_size_mm)
-    if options.depth:
-        return VolumeGrid(grid, options.depth, spacing)
-    centred = VolumeGrid(grid, 1, spacing)
-    return centred.with_slices(seen_slices(centred, geometry))
+    spacing = options.slice_spacing_mm or max(geometry.row_height_mm, grid.pixel_size_mm)
+    centred = VolumeGrid(grid, options.depth or 1, spacing, _orbit_mm(geometry))
+    return centred if options.depth else centred.with_slices(seen_slices(centred, geometry))
+
+
+def _orbit_mm(geometry: ScanGeometry) -> float:
+    """Its middle. A gantry that only sags about z = 0 circles there."""
+    heights = geometry.shifts_mm[0][:, 2]
+    sags = not geometry.is_helical and heights.min() <= 0 <= heights.max()
+    return 0.0 if sags else float(heights.min() + heights.max()) / 2
 
 
 def with_wanted_slices(scan: Scan, options: ScanOptions) -> Scan:
@@ -86,7 +91,7 @@ def with_wanted_slices(scan: Scan, options: ScanOptions) -> Scan:
     own = scan.volume
     spacing = options.slice_spacing_mm or own.slice_spacing_mm
     if options.depth:
-        return scan.into(VolumeGrid(scan.grid, options.depth, spacing))
+        return scan.into(VolumeGrid(scan.grid, options.depth, spacing, _orbit_mm(scan.geometry)))
     slices = max(1, round(own.slices * own.slice_spacing_mm / spacing))
     return scan.into(replace(own, slices=slices, slice_spacing_mm=spacing))
 

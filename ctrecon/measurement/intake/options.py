@@ -147,6 +147,8 @@ class ScanOptions(Faults, Corrections):
         if self.geometry in ("parallel", "fan"):
             raise InputError("--geometry-file describes a cone or a helix; leave out --geometry")
         spacing = self.detector_spacing_mm, self.row_spacing_mm
+        if frame is None and self.geometry_file.suffix.lower() == ".xml":
+            spacing = spacing[0], spacing[1] or spacing[0]
         return read_geometry(self.geometry_file, rows, detectors, frame, spacing)
 
     def fan(self, *, may_assume: bool) -> FanBeam | None:

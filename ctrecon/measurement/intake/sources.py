@@ -9,6 +9,7 @@ from ctrecon.geometry import ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.io.scans.itk_views import ITK_SUFFIXES
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
 from ctrecon.io.scans.views import holds_views, read_views
@@ -30,7 +31,6 @@ from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.units import AIR_HU
 
 MAX_PHOTONS = 1e15
-ITK_SUFFIXES = (".mha", ".mhd", ".nrrd")
 SLICE_OPTIONS = {"depth", "slice_spacing_mm"}
 SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons", "filtration_mm"}
 
@@ -60,7 +60,7 @@ def _stored_scan(source: PathLike | Series | Scan, options: ScanOptions) -> Scan
     path = Path(source)
     if holds_views(path) or _holds_projections(path, options):
         options.refuse({"series", "key", *FAULT_OPTIONS}, "to a scanner's views")
-        axis = options.rotation_axis
+        axis = options.rotation_axis or ("vertical" if options.geometry_file else None)
         found = read_views(path, horizontal_axis=None if axis is None else axis == "horizontal")
         return measured_scan(found, options)
     kind = stored_kind(path)
