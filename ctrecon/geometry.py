@@ -13,7 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.support.limits import MAX_DETECTORS, MAX_MATRIX, MAX_SLICES, MAX_VIEWS, check_count
+from ctrecon.support.limits import (
+    MAX_DETECTORS,
+    MAX_MATRIX,
+    MAX_SLICES,
+    MAX_VIEWS,
+    MAX_VIEWS_A_TURN,
+    check_count,
+)
 
 SMALLEST_LENGTH_MM = 1e-7
 LARGEST_LENGTH_MM = 1e7
@@ -320,7 +327,7 @@ class ScanGeometry:
 
 def even_angles_rad(views: int, arc_deg: float = 180.0) -> tuple[float, ...]:
     """`views` angles from zero over an arc whose end is left out."""
-    check_count(views, MAX_VIEWS, "views")
+    check_count(views, MAX_VIEWS_A_TURN, "views")
     if not 0 < abs(arc_deg) <= 360:
         raise InputError(f"the arc must be more than 0 and at most 360 degrees, not {arc_deg}")
     if abs(arc_deg) <= LARGEST_RADIANS:

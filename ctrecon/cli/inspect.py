@@ -9,7 +9,7 @@ from ctrecon.cli.display import print_facts, print_skipped, print_table
 
 
 def command(
-    path: Annotated[Path, Argument(help="DICOM, a volume, scan, data set, weights or photograph.")],
+    path: Annotated[Path, Argument(help="Images, a scan, views, a data set or weights.")],
     names: o.Names = False,
 ) -> None:
     """Say what a file or folder holds."""

@@ -86,5 +86,8 @@ def _geometry(values: dict[str, Any], file: h5py.File, path: Path) -> ScanGeomet
         if table in file:
             check_count(file[table].size, 3 * MAX_VIEWS, f"shifts in {path}")
             cone = cone | {table: file[table][:]}
-    beam: dict[str, Any] = {"fan": fan and FanBeam(**fan), "cone": ConeBeam(**cone) if cone else None}
+    beam: dict[str, Any] = {
+        "fan": fan and FanBeam(**fan),
+        "cone": ConeBeam(**cone) if cone else None,
+    }
     return ScanGeometry(**values | beam)
