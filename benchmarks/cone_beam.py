@@ -34,6 +34,10 @@ from ctrecon.support.resample import resize
 WATER, PHOTONS, SIZE, VIEWS = 0.0192, 1e6, 256, 30
 FAN = FanBeam(1000.0, 500.0)
 DETECTORS, HELIX_ROWS = 384, 16
+# A child's peak memory starts from its parent's, so each run has a small parent.
+LAUNCH = """import os, sys
+_, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
+print(status, used.ru_maxrss * 1024 / 1e9)"""
 BENCH = {
     "geometry": "cone",
     "source_distance_mm": 308.7,
@@ -116,15 +120,12 @@ class Rtk:
 
 
 def command(words: list[object], out: Path) -> tuple[np.ndarray, float, float]:
-    """The image, the seconds of processor time, and the peak memory in GB."""
+    """The image, the seconds, and the peak memory in GB."""
     words = [sys.executable, "-m", "ctrecon", "reconstruct", *words, "--out", out, "--overwrite"]
-    # Through a small process, since a child's peak starts from its parent's.
-    launch = (
-        "import os, sys; _, status, used = os.wait4(os.spawnv(1, sys.argv[1], sys.argv[1:]), 0)"
-    )
-    launch += "; print(status, used.ru_utime + used.ru_stime, used.ru_maxrss / 2**20)"
-    ran = subprocess.run([sys.executable, "-c", launch, *map(str, words)], capture_output=True)
-    status, seconds, peak_gb = map(float, ran.stdout.splitlines()[-1].split())
+    start = time.perf_counter()
+    ran = subprocess.run([sys.executable, "-c", LAUNCH, *map(str, words)], capture_output=True)
+    seconds = time.perf_counter() - start
+    status, peak_gb = map(float, ran.stdout.splitlines()[-1].split())
     if status:
         sys.exit(ran.stderr.decode())
     for line in ran.stderr.decode().splitlines():

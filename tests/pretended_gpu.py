@@ -161,6 +161,10 @@ def pretending(patch):
     }
     for name, answer in answers.items():
         patch.setattr(torch.cuda, name, answer)
+    # Results are compared with the processor's, so that must not work in bf16 either.
+    for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported", "get_capabilities"):
+        if hasattr(torch.cpu, name):
+            patch.setattr(torch.cpu, name, dict)
     # Checkpointing compares devices as it sees them within a call and outside one.
     patch.setitem(checkpoint._allowed_determinism_checks_to_fns, "default", lambda x: x.shape)
     run_backward = torch.autograd._engine_run_backward
