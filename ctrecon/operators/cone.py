@@ -1,7 +1,7 @@
 """The cone-beam projector: Joseph's in the plane, and linear interpolation along z.
 
 The rays of a detector column share one path in the plane. So each slice is first summed along that
-path in bins of depth, by one sparse matrix for all slices. A small matrix then takes each bin to
+path in bins of depth, by one sparse matrix for all slices. Another then takes each bin to
 the rows whose rays pass through it. The adjoint is the two transposed, and so is exact.
 """
 
@@ -21,9 +21,9 @@ from ctrecon.operators import cone_fbp, filters
 from ctrecon.operators.joseph import MAX_MATRIX_ENTRIES, matrix_entries, ray_matrix
 from ctrecon.operators.transform import Radon
 
-# There is a bin of depth for each slice that the steepest ray rises by, and so many more. The error
-# is then about 0.15 % of a patient's line integrals.
-SPARE_BINS = 14
+# Bins of depth: the fewest, and more for each slice that the steepest ray rises by. The error is
+# then about 0.2 % of a patient's line integrals.
+FEWEST_BINS, BINS_A_SLICE = 13, 0.7
 # The views of a part hold so many sums at once, which stay in the processor's cache.
 PART_VALUES = 2**22
 MOST_PART_VIEWS = 8
@@ -34,7 +34,7 @@ def depth_bins(volume: VolumeGrid, geometry: ScanGeometry) -> int:
     source, rows = geometry.heights_mm()
     slope = np.abs(rows[[0, -1]] - source).max() / geometry.fan.source_to_detector_mm
     rise = slope * volume.plane.diagonal_mm / volume.slice_spacing_mm
-    return min(SPARE_BINS + math.ceil(rise), max(volume.plane.shape))
+    return min(FEWEST_BINS + math.ceil(BINS_A_SLICE * rise), max(volume.plane.shape))
 
 
 class ConeRadon(Radon):
@@ -63,7 +63,7 @@ class ConeRadon(Radon):
     def forward(self, x: Tensor) -> Tensor:
         y = x.new_zeros(len(x), *self.measurement_shape)
         for volume, lines in zip(x, y, strict=True):
-            columns = volume.flatten(1).T.contiguous()
+            columns = _transposed(volume.flatten(1)[None])
             for part in self._parts(x):
                 lines[:, part.views] = part.project(columns[:, part.slices].contiguous())
         return y
@@ -74,7 +74,7 @@ class ConeRadon(Radon):
             columns = y.new_zeros(math.prod(self.grid.shape), self.volume.slices)
             for part in self._parts(y):
                 columns[:, part.slices] += part.back_project(lines[:, part.views])
-            volume.flatten(1).copy_(columns.T)
+            volume.copy_(_transposed(columns[None]).view_as(volume))
         return x
 
     def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
@@ -121,15 +121,12 @@ class ConeRadon(Radon):
 
 @dataclass(frozen=True)
 class _Part:
-    """A few views, and the slices that they cross.
-
-    `in_plane` is (views * detectors * bins, pixels), and `along_z` (views, rows, bins * slices).
-    """
+    """A few views, and the slices that they cross. `secants` are (views, rows, detectors)."""
 
     views: slice
     slices: slice
     in_plane: "_Gathering"
-    along_z: Tensor
+    along_z: "_Gathering"
     secants: Tensor
 
     @staticmethod
@@ -146,19 +143,39 @@ class _Part:
         if first >= stop:
             return None
         secants = np.hypot(1, rise / geometry.lengths_mm()[1][:, None]) * used[..., None]
-        at, secants = (like.new_tensor(values) for values in (crossings - first, secants))
-        index = torch.arange(stop - first, dtype=like.dtype, device=like.device)
-        along_z = (1 - (at[..., None] - index).abs()).clamp_(min=0).flatten(2)
-        gathering = _Gathering(in_plane, like.device)
-        return _Part(views, slice(first, stop), gathering, along_z, secants)
+        along_z = _interpolation(crossings - first, stop - first).astype(in_plane.dtype)
+        summing, spreading = (_Gathering(matrix, like.device) for matrix in (in_plane, along_z))
+        return _Part(views, slice(first, stop), summing, spreading, like.new_tensor(secants))
 
     def project(self, columns: Tensor) -> Tensor:
-        sums = self.in_plane(columns).view(len(self.along_z), -1, self.along_z.shape[-1])
-        return (self.along_z @ sums.mT * self.secants).transpose(0, 1)
+        views, _, detectors = self.secants.shape
+        sums = _transposed(self.in_plane(columns).view(views, detectors, -1))
+        return (self.along_z(sums).view_as(self.secants) * self.secants).transpose(0, 1)
 
     def back_project(self, lines: Tensor) -> Tensor:
-        sums = (lines.transpose(0, 1) * self.secants).mT.contiguous() @ self.along_z
+        views, _, detectors = self.secants.shape
+        sums = self.along_z.T((lines.transpose(0, 1) * self.secants).reshape(-1, detectors))
+        sums = _transposed(sums.view(views, -1, detectors))
         return self.in_plane.T(sums.view(-1, self.slices.stop - self.slices.start))
+
+
+def _transposed(matrices: Tensor) -> Tensor:
+    """Each in turn, one below another. As a shuffle of channels it is three times as fast."""
+    count, rows, _ = matrices.shape
+    channels = matrices.reshape(count, 1, 1, -1).permute(0, 3, 1, 2)
+    return functional.channel_shuffle(channels, rows).reshape(-1, rows)
+
+
+def _interpolation(crossings: np.ndarray, slices: int) -> sparse.csr_array:
+    """From (views, bins, slices) to (views, rows), for crossings of (views, rows, bins)."""
+    views, rows, bins = crossings.shape
+    nearest = np.floor(crossings).astype(np.int32)[..., None] + np.arange(2, dtype=np.int32)
+    weights = 1 - np.abs(crossings[..., None] - nearest)
+    kept = (nearest >= 0) & (nearest < slices)
+    columns = nearest + slices * np.arange(views * bins, dtype=np.int32).reshape(views, 1, bins, 1)
+    starts = np.append(0, kept.sum(axis=(2, 3)).cumsum())
+    shape = views * rows, views * bins * slices
+    return sparse.csr_array((weights[kept], columns[kept], starts), shape=shape)
 
 
 def _binned_by_depth(
