@@ -42,8 +42,10 @@ class Learner:
         self.network, self.recipe, self.progress = network, recipe, Progress()
         self.average = AveragedModel(network, multi_avg_fn=self._blend)
         settings = recipe.optimizer
-        self._kernels, others = [], []
-        for weight in filter(lambda weight: weight.requires_grad, network.parameters()):
+        self._kernels, others, schedules = [], [], getattr(network, "schedules", None)
+        for weight in network.parameters():
+            if weight is schedules or not weight.requires_grad:
+                continue
             hidden = weight.ndim == 4 and min(weight.shape[:2]) >= MUON_MIN_CHANNELS
             if hidden and settings.muon_learning_rate:
                 self._kernels.append((weight, _as_matrix(weight.detach())))
@@ -56,6 +58,9 @@ class Learner:
             matrices = [matrix for _, matrix in self._kernels]
             muon = Muon(matrices, settings.muon_weight_decay)
             self._optimizers.append((muon, settings.muon_learning_rate))
+        if recipe.solver and schedules is not None:
+            own = torch.optim.Adam([schedules], betas=settings.betas)
+            self._optimizers.append((own, recipe.solver.learning_rate))
 
     @property
     def has_learnt(self) -> bool:

@@ -13,6 +13,9 @@ from pydantic import (
 
 from ctrecon.support.tables import Share, Table
 
+PresetName = Literal["fast", "default", "best"]
+DEFAULT_STEPS: dict[PresetName, int] = {"fast": 6, "default": 12, "best": 24}
+Photons = Annotated[float, Field(ge=1, le=1e15)]
 Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -78,6 +81,30 @@ class Adversarial(Table):
     first_stage_images: NonNegativeInt = 0
 
 
+class Solving(Table):
+    """Training through `mcg`: the schedules to learn, and the scans that samples draw."""
+
+    steps: dict[PresetName, PositiveInt] = Field(default_factory=DEFAULT_STEPS.copy, min_length=1)
+    learning_rate: NonNegativeFloat = 4e-3
+    earlier_weight: NonNegativeFloat = 0.05
+    soft_tissue_weight: NonNegativeFloat = 0.0
+    denoising_weight: NonNegativeFloat = 1.0
+    size: Annotated[int, Field(ge=8, le=2048)] = 256
+    whole_share: Share = 1.0
+    views: tuple[PositiveInt, PositiveInt] = (8, 180)
+    usual_views: PositiveInt = 24
+    fan_share: Share = 0.35
+    short_arc_share: Share = 0.1
+    ideal_share: Share = 0.35
+    photons: tuple[Photons, Photons] = (1e4, 1e7)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.views[0] > self.views[1] or self.photons[0] > self.photons[1]:
+            raise ValueError("solver.views and solver.photons must give the smaller number first")
+        return self
+
+
 class Machine(Table):
     """How the work is done. These may change when a run resumes."""
 
@@ -107,6 +134,7 @@ class Recipe(Table):
     data: Data = Data()
     noise: Noise = Noise()
     gan: Adversarial | None = None
+    solver: Solving | None = None
     optimizer: Optimizer = Optimizer()
     machine: Machine = Machine()
     validation: Validation = Validation()

@@ -58,7 +58,7 @@ class WholeSlices(Samples):
 
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
         hu, size = self.split.image(chosen), self.recipe.network["size"]
-        hu = self.mirrored(resize(_padded(hu, max(hu.shape)), (size, size)), random)
+        hu = self.mirrored(resize(padded(hu, max(hu.shape)), (size, size)), random)
         return (hu[None] - AIR_HU) / HU_PER_UNIT, random.random(2)
 
 
@@ -77,7 +77,7 @@ class NoisySamples(Samples):
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
         hu, pixel_mm = self.split.image(chosen), self.split.grid(chosen).pixel_size_mm
         if size := self.data.patch:
-            hu = self._square(hu, size, pixel_mm, random)
+            hu = self.square(hu, size, pixel_mm, random)
             hu, pixel_mm = resize(hu, (size, size)), pixel_mm * hu.shape[-1] / size
         if self.data.lesions_per_dm2:
             hu = with_lesions(hu.astype(np.float32), pixel_mm, self.data.lesions_per_dm2, random)
@@ -89,14 +89,14 @@ class NoisySamples(Samples):
             clean = (clean * np.exp(deviation * log_gains)).clip(0, 1).astype(np.float32)
         return clean, self._sigma(random), random.standard_normal(clean.shape, np.float32)
 
-    def _square(
+    def square(
         self, hu: np.ndarray, size: int, native_mm: float, random: np.random.Generator
     ) -> np.ndarray:
         """The part of the slice that becomes a patch of `size` pixels."""
         side = size
         if self.data.pixel_size_mm and random.random() >= self.data.native_share:
             side = max(size, round(size * random.uniform(*self.data.pixel_size_mm) / native_mm))
-        hu = _padded(hu, side)
+        hu = padded(hu, side)
         coarse = hu[..., ::BODY_SEARCH_STRIDE, ::BODY_SEARCH_STRIDE]
         body = np.argwhere(coarse > BODY_THRESHOLD_HU)[:, -2:]
         if len(body) and random.random() < self.data.body_share:
@@ -115,7 +115,7 @@ class NoisySamples(Samples):
         return np.float32(math.exp(np.clip(drawn, *limits)))
 
 
-def _padded(hu: np.ndarray, side: int) -> np.ndarray:
+def padded(hu: np.ndarray, side: int) -> np.ndarray:
     """With air around it, until neither side is shorter than `side`."""
     if side <= min(hu.shape[-2:]):
         return hu

@@ -1,4 +1,4 @@
-"""What differs between training a prior and training a supervised baseline."""
+"""What differs between training a prior, alone or through the solver, and a supervised baseline."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from ctrecon.learning.adversarial import Contest
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
 from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
+from ctrecon.learning.scanned import ScannedSamples
+from ctrecon.learning.unrolled import Unrolled
 from ctrecon.learning.validation import Trial, inpainting_trial, reconstruction_trial
 from ctrecon.priors.networks import build_network, seeded
 from ctrecon.priors.prior import Card, Prior, write_prior
@@ -37,7 +39,11 @@ class Task(ABC):
 
     @abstractmethod
     def network(self) -> nn.Module:
-        """All that is trained, freshly initialised."""
+        """Freshly initialised."""
+
+    def trainee(self, network: nn.Module) -> nn.Module:
+        """All that is trained, around a fresh network or one from --init."""
+        return network
 
     @abstractmethod
     def samples(self) -> Samples: ...
@@ -65,17 +71,17 @@ class Denoising(Task):
         return denoising_loss(network, clean, sigma, noise, self.recipe.noise.weighting)
 
     def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None:
-        write_prior(path, network, self._card(provenance))
+        write_prior(path, network, self.card(provenance))
 
     def trial(self, network: nn.Module, device: torch.device) -> Trial:
         settings = self.recipe.validation
-        prior = Prior(network, self._card({}), device)
+        prior = Prior(network, self.card({}), device)
         if self.data.channels > 1:
             return inpainting_trial(prior, settings.steps, settings.size, device)
         solver = Solver.choose("mcg", settings={"steps": settings.steps})
         return reconstruction_trial(solver, prior, settings.views, settings.size, device)
 
-    def _card(self, provenance: dict[str, Any]) -> Card:
+    def card(self, provenance: dict[str, Any]) -> Card:
         recipe, table = self.recipe, self.data.table
         native = np.sqrt(table["row_spacing_mm"] * table["column_spacing_mm"])
         sizes = [float(native.min()), float(native.max())]
@@ -91,6 +97,32 @@ class Denoising(Task):
             orientations=(2 if recipe.data.upright else 8) if recipe.data.mirror else 1,
             **provenance,
         )
+
+
+class ThroughSolver(Denoising):
+    def trainee(self, network: nn.Module) -> nn.Module:
+        return Unrolled(network, self.card({}), self.recipe, self.origin)
+
+    def samples(self) -> Samples:
+        return ScannedSamples(self.data, self.recipe)
+
+    def loss(self, network: nn.Module, batch: list[Tensor], last_stage: bool) -> Tensor:
+        return network(*batch)
+
+    def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None:
+        assert isinstance(network, Unrolled)
+        write_prior(
+            path, network.denoiser, self.card(provenance | {"schedules": network.learned()})
+        )
+
+    def trial(self, network: nn.Module, device: torch.device) -> Trial:
+        assert isinstance(network, Unrolled)
+        settings, schedules = self.recipe.validation, network.learned()
+        prior = Prior(network.denoiser, self.card({"schedules": schedules}), device)
+        solver = Solver.choose(
+            "mcg", "default" if "default" in schedules else next(iter(schedules))
+        )
+        return reconstruction_trial(solver, prior, settings.views, settings.size, device)
 
 
 class Supervised(Task):

@@ -1,10 +1,16 @@
 """The one interface between networks and solvers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 
+from pydantic import PositiveFloat
 from torch import Tensor
 
 from ctrecon.priors.vp import DDPM_BETAS, VpProcess
+
+# Each step's sigma, noise share, gradient weight, momentum and spread.
+Schedule = tuple[tuple[PositiveFloat, float, float, float, PositiveFloat], ...]
 
 
 class Denoiser(ABC):
@@ -25,6 +31,9 @@ class Denoiser(ABC):
     orientations: int = 1
     """2 if an image may be mirrored for it (and CT shifted), and 8 if turned as well."""
 
+    schedules: Mapping[str, Schedule] = MappingProxyType({})
+    """The steps of `mcg` that it was trained through, by preset."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
 
@@ -42,7 +51,7 @@ class Wrapped(Denoiser):
     """Another denoiser, with `with_variance` left to a subclass to change."""
 
     def __init__(self, prior: Denoiser) -> None:
-        self.prior, self.orientations = prior, prior.orientations
+        self.prior, self.orientations, self.schedules = prior, prior.orientations, prior.schedules
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import Field, PositiveFloat, model_validator
@@ -13,7 +13,7 @@ from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
 from ctrecon.io.models.score_sde import is_torch_file, read_score_sde
 from ctrecon.io.models.weights import checksum, load_tensors, read_weights, write_weights
-from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.denoiser import Denoiser, Schedule
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place
 from ctrecon.support.devices import has_fast_bf16
@@ -34,6 +34,7 @@ class Card(Table):
     sigma_range: tuple[PositiveFloat, PositiveFloat]
     pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
     orientations: Literal[1, 2, 8] = 1
+    schedules: dict[str, Annotated[Schedule, Field(min_length=1)]] = Field(default_factory=dict)
     credit: str = ""
     training: dict[str, Any] = Field(default_factory=dict)
 
@@ -58,7 +59,7 @@ class Prior(Denoiser):
     """The longest side that `restore` gives it at once."""
 
     def __init__(self, network: nn.Module, card: Card, device: torch.device) -> None:
-        self.card, self.orientations = card, card.orientations
+        self.card, self.orientations, self.schedules = card, card.orientations, card.schedules
         self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -72,6 +72,8 @@ class Problem:
         return self.operator.correction(residual, damping, steps=steps)
 
     def project(self, x: Tensor, spread: float, steps: int) -> Tensor:
+        if torch.is_grad_enabled() and (x.requires_grad or torch.is_tensor(spread)):
+            return _Projection.apply(x, spread, self, steps)
         return x + self.correction(self.residual(x), spread, steps)
 
     def settle(self, x: Tensor) -> Tensor:
@@ -90,3 +92,23 @@ class Problem:
         for step in listed:
             yield step
             self.advance(1 / len(listed))
+
+
+class _Projection(torch.autograd.Function):
+    """Its Jacobian is the same projection with no data, which is symmetric: no graph is stored.
+
+    That Jacobian J also gives the effect of the spread, since dx / d ln(spread) = 2 J change.
+    """
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, spread: float, problem: Problem, steps: int) -> Tensor:
+        change = problem.correction(problem.residual(x), spread, steps)
+        context.kept = change, spread, problem, steps
+        return x + change
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Any:
+        change, spread, problem, steps = context.kept
+        back = gradient - problem.correction(problem.operator(gradient), spread, steps)
+        of_spread = 2 * (back * change).sum() / spread if context.needs_input_grad[1] else None
+        return back, of_spread, None, None

@@ -19,7 +19,7 @@ from ctrecon.solvers.methods.ddrm import DdrmSettings, ddrm
 from ctrecon.solvers.methods.dds import DdsSettings, dds
 from ctrecon.solvers.methods.fbp import FbpSettings, fbp
 from ctrecon.solvers.methods.fista_tv import FistaTvSettings, fista_tv
-from ctrecon.solvers.methods.mcg import McgSettings, mcg
+from ctrecon.solvers.methods.mcg import mcg
 from ctrecon.solvers.methods.mcg_pc import McgPcSettings, mcg_pc
 from ctrecon.solvers.methods.mcg_vp import (
     DpsSettings,
@@ -34,6 +34,7 @@ from ctrecon.solvers.methods.score_ct import ScoreCtSettings, score_ct
 from ctrecon.solvers.methods.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.schedule import McgSettings
 from ctrecon.solvers.supervised.trained import BASELINES, Trained, find_trained
 from ctrecon.support.tables import Table, suggestion
 
@@ -116,6 +117,8 @@ class Solver:
     settings: Table
     runs: int = 1
     trained: Trained | None = field(default=None, repr=False)
+    preset: str = "default"
+    given: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @staticmethod
     def choose(
@@ -127,15 +130,22 @@ class Solver:
             raise InputError(f"unknown preset {preset!r}; {suggestion(preset, PRESETS)}")
         chosen = METHODS[name].presets.get(preset, Preset())
         values = {**chosen.settings, **(settings or {})}
-        return Solver(
-            name, METHODS[name].settings.parse(values, f"settings of {name}"), chosen.runs
-        )
+        parsed = METHODS[name].settings.parse(values, f"settings of {name}")
+        return Solver(name, parsed, chosen.runs, preset=preset, given=settings or {})
 
-    def suited(self, *, limited_arc: bool, cone: bool) -> "Solver":
-        """Settings that were given explicitly stay as they are."""
-        method, given = METHODS[self.name], self.settings.model_dump(exclude_unset=True)
+    def suited(
+        self, prior: Denoiser | None, *, limited_arc: bool = False, cone: bool = False
+    ) -> "Solver":
+        """To a CT scan and its prior. Settings that were given explicitly stay as they are."""
+        method, settings = METHODS[self.name], self.settings
         changes = {**(method.cone if cone else {}), **(method.limited_arc if limited_arc else {})}
-        return replace(self, settings=self.settings.model_copy(update=changes | given))
+        if isinstance(settings, McgSettings) and prior and prior.schedules:
+            # Learned numbers replace those that were tuned by hand.
+            steps = len(prior.schedules.get(self.preset, ())) or settings.steps
+            settings = McgSettings(**{"steps": steps, "contrast_boost": 0, **self.given})
+            changes.pop("sigma_max", None)
+        changes |= settings.model_dump(exclude_unset=True)
+        return replace(self, settings=settings.model_copy(update=changes))
 
     def with_network(self, trained: Trained) -> "Solver":
         return replace(self, trained=trained)

@@ -71,7 +71,9 @@ class BlockSolver:
         if self.solver.supervised:  # its weights are for one detector and no other
             self.scan = self.scan.correcting(binning=1, truncation_correction=False)
         is_limited = covered_arc_rad(self.scan.geometry) < LIMITED_ARC_RAD
-        self.solver = self.solver.suited(limited_arc=is_limited, cone=bool(self.scan.depth))
+        self.solver = self.solver.suited(
+            self.prior, limited_arc=is_limited, cone=bool(self.scan.depth)
+        )
         # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,
         # and forcing another kernel to meet them exactly would ruin the image.
         if self.scan.ideal and (self.scan.geometry.fan or self.device.type != "cpu"):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctrecon.errors import InputError
 from ctrecon.operators.linear import Operator
+from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import load_prior
 from ctrecon.solvers.noise import Noise
@@ -41,6 +42,8 @@ def solve(
     solver = Solver.choose(method, preset, settings)
     if solver.uses_prior and prior is None:
         prior = load_prior(device=str(y.device))
+    if isinstance(operator, Radon):
+        solver = solver.suited(prior, cone=operator.is_volume)
     problem = Problem(y, operator, None if variance is None else torch.zeros_like(y) + variance)
     keys = range(len(problem.slices(problem.zeros())))
     noises = (Noise(seed, run, keys) for run in range(solver.runs))

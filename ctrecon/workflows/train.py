@@ -18,7 +18,7 @@ from ctrecon.learning.learner import Learner
 from ctrecon.learning.loop import fit
 from ctrecon.learning.recipe import Adversarial, Recipe
 from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
-from ctrecon.learning.tasks import Denoising, Supervised
+from ctrecon.learning.tasks import Denoising, Supervised, ThroughSolver
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import NETWORKS, complete_shape, place
@@ -69,15 +69,18 @@ def train(
         raise InputError("data.gain_deviation would change CT numbers; it is for photographs")
     if plan.data.lesions_per_dm2 and split.channels > 1:
         raise InputError("data.lesions_per_dm2 is for CT, and the data set holds photographs")
+    if plan.solver and split.channels > 1:
+        raise InputError("[solver] is for CT, and the data set holds photographs")
     if plan.validation.every_images and "val" not in split_names(Path(data)):
         raise InputError(
             f"{data} has no 'val' split; add patients, or set validation.every_images=0"
         )
     held_out = Split(Path(data), "val") if plan.validation.every_images else None
-    task = (Supervised if plan.gan else Denoising)(plan, split, start[1] if start else None)
+    kind_of_task = Supervised if plan.gan else ThroughSolver if plan.solver else Denoising
+    task = kind_of_task(plan, split, start[1] if start else None)
     samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
-    network = start[0] if start else task.network()
+    network = task.trainee(start[0] if start else task.network())
     if plan.machine.recompute:
         recompute_activations(network)
     with (
@@ -124,13 +127,28 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
             f"the --init weights are {start.network} on {start.hu_range} HU, unlike the recipe; "
             "leave [network] and data.hu_range out of it"
         )
-    return plan
+    return _solver_plan(plan, source) if plan.solver else plan
+
+
+def _solver_plan(plan: Recipe, source: str) -> Recipe:
+    """Each sample has a scan of its own, so they go through the solver one by one."""
+    given = {
+        "machine.micro_batch": plan.machine.micro_batch not in (None, 1),
+        "machine.compile": plan.machine.compile,
+        "validation.steps": "steps" in plan.validation.model_fields_set,
+    }
+    for name in filter(given.get, given):
+        raise InputError(f"{source}: {name} does not apply beside [solver]; leave it out")
+    if not plan.data.patch:
+        raise InputError(f"{source}: [solver] needs data.patch, for its plain denoising")
+    return plan.model_copy(update={"machine": plan.machine.model_copy(update={"micro_batch": 1})})
 
 
 def _baseline_plan(plan: Recipe, source: str, start: Card | None) -> Recipe:
     kind, gan = plan.network["kind"], plan.gan or Adversarial()
     given = {
         "--init": start,
+        "[solver]": plan.solver,
         "[noise]": "noise" in plan.model_fields_set,
         **dict.fromkeys(plan.data.model_fields_set - {"mirror", "patient_balance"}, True),
         **dict.fromkeys(plan.validation.model_fields_set - {"every_images", "slices"}, True),

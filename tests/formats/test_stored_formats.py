@@ -64,6 +64,13 @@ def test_weights():
     assert denoised.numpy() == pytest.approx(np.load(FIRST / "denoised.npy"), abs=1e-3)
 
 
+def test_weights_with_schedules_of_version_2():
+    prior = ctrecon.load_prior(FIRST.with_name("2") / "weights.safetensors", device="cpu")
+    assert prior.schedules == {"fast": ((0.3, 0.1, 1.2, 0.0, 1.5), (0.05, 0.0, 1.4, 0.2, 1.0))}
+    denoised = prior(torch.from_numpy(PHANTOM_HU) / 2000 + 0.5, 0.1)
+    assert denoised.numpy() == pytest.approx(np.load(FIRST / "denoised.npy"), abs=1e-3)
+
+
 def test_checkpoint(tmp_path):
     shutil.copy(FIRST / "checkpoint.pt", tmp_path)
     steps = []

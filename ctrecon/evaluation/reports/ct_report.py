@@ -175,7 +175,8 @@ def _protocol(study: CtStudy) -> Section:
         """With the settings that its scan gives it."""
         if (chosen := study.solver(job)) is None:
             return None
-        return BlockSolver(study.scan(job.scan, job.case), chosen, None, study.device).solver
+        scan, prior = study.scan(job.scan, job.case), study.prior_of(job.row)
+        return BlockSolver(scan, chosen, prior, study.device).solver
 
     data = f"{len(study.cases)} {study.unit}s of {len(set(study.patients))} patients"
     return study.protocol(data, digest(study.case_hashes), solver)

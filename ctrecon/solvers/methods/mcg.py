@@ -1,95 +1,79 @@
 """The fast form of the manifold constrained gradient (Chung et al. 2022)."""
 
-from collections.abc import Iterator
-from typing import Annotated, Literal
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from ctrecon.operators.linear import inner, ratio
+from ctrecon.operators.transform import Radon
 from ctrecon.priors.boosted import Boosted
 from ctrecon.priors.denoiser import Denoiser
-from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback, noise_levels
+from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.support.tables import Table
+from ctrecon.solvers.schedule import McgSettings, Step, steps_of
 
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.
 CARRIED_SHARE = 0.97
-STEPS_AN_AVERAGED_STEP = 6
-
-
-class McgSettings(Table):
-    steps: PositiveInt = 32
-    sigma_max: PositiveFloat = 0.5
-    sigma_min: PositiveFloat | None = None
-    first_noise_share: NonNegativeFloat = 1.2
-    last_noise_share: NonNegativeFloat = 0.6
-    gradient: Literal["carried", "backward"] = "carried"
-    # From 2 on, each step overshoots by more than the last.
-    gradient_weight: Annotated[float, Field(ge=0, lt=2)] = 1.6
-    momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
-    contrast_boost: Annotated[float, Field(ge=0, le=1)] = 0.4
-    spread: PositiveFloat = 1.8
-    cg_steps: PositiveInt = 3
-    neighbour_pull: NonNegativeFloat = 0.3
 
 
 @torch.no_grad()
 def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) -> Tensor:
+    """A prior's own schedules were learned on CT scans, so other operators get the rule's."""
+    learned = prior.schedules.values() if isinstance(problem.operator, Radon) else ()
+    steps, mean = steps_of(settings, learned), problem.zeros()
+    for x, step in zip(estimates(problem, prior, steps, settings, noise), steps, strict=True):
+        mean.add_(x, alpha=step.result_share)
+    return problem.settle(mean)
+
+
+def estimates(
+    problem: Problem, prior: Denoiser, steps: Sequence[Step], settings: McgSettings, noise: Noise
+) -> Iterator[Tensor]:
     """Add noise, denoise, follow the gradient through the denoiser, and return to the data.
 
     The gradient is J^T v, for v the change that the data ask for. An ideal denoiser's Jacobian J is
     symmetric, so D(x + v) is D(x) + J^T v to first order: carrying v into the next step's input
-    follows the gradient with no backward pass.
+    follows the gradient with no backward pass. Training differentiates this very function.
     """
-    steps, cg_steps = settings.steps, settings.cg_steps
-    # A short schedule does better to end early and to hurry.
-    sigmas = noise_levels(settings.sigma_max, settings.sigma_min or 0.007 + 0.2 / steps, steps)
-    momentum = min(0.3, 3 / steps) if settings.momentum is None else settings.momentum
-    averaged = max(1, steps // STEPS_AN_AVERAGED_STEP)
-
-    x = previous = problem.project(problem.start(), settings.sigma_max, 3 * cg_steps)
-    carried, mean = problem.zeros(), problem.zeros()
-    perturbations = _perturbations(x, settings, noise)
-    for step, sigma in problem.track(enumerate(sigmas)):
-        noisy = x + sigma * (next(perturbations) + carried) + momentum * (x - previous) * (step > 1)
-        previous = x
-        denoiser = Boosted(prior, x, settings.contrast_boost) if step else prior
-        if settings.gradient == "backward":
-            x = _denoise_and_descend(problem, denoiser, noisy, sigma, settings)
-        else:
-            x = denoiser(noisy, sigma)
-        if problem.coupling is not None and settings.neighbour_pull:
-            pull = settings.neighbour_pull * sigma
-            x = _towards_neighbours(problem.slices(x), problem.coupling, pull).view(x.shape)
-        x = x.clamp(min=0)
+    x = previous = problem.project(problem.start(), steps[0].sigma, 3 * settings.cg_steps)
+    carried, draws = problem.zeros(), _opposite_pairs(x, noise)
+    for number, step in problem.track(enumerate(steps)):
+        sigma, change = step.sigma, step.momentum * (x - previous)
+        noisy = x + sigma * (step.noise_share * next(draws) + carried) + change
+        is_boosted = number and settings.contrast_boost
+        denoiser = Boosted(prior, x, settings.contrast_boost) if is_boosted else prior
+        previous, x = x, _denoised(problem, denoiser, noisy, sigma, settings)
         # Noisy data must not be met in full, so what they have asked for already counts as given.
         given = 0 if problem.variance is None else sigma * carried
-        wanted = problem.project(x - given, settings.spread * sigma, cg_steps) - x
-        x = x + wanted
+        wanted = problem.project(x - given, step.spread * sigma, settings.cg_steps) - x
         if settings.gradient == "carried":
-            carried = CARRIED_SHARE * carried + settings.gradient_weight / sigma * wanted
-        if step >= steps - averaged:
-            mean += x / averaged
-    return problem.settle(mean)
+            carried = CARRIED_SHARE * carried + step.gradient_weight / sigma * wanted
+        yield (x := x + wanted)
 
 
-def _perturbations(x: Tensor, settings: McgSettings, noise: Noise) -> Iterator[Tensor]:
-    """Each step's noise over sigma. It comes in opposite pairs, whose traces largely cancel."""
-    z = x
-    shares = np.linspace(settings.first_noise_share, settings.last_noise_share, settings.steps)
-    for step, share in enumerate(shares.tolist()):
-        if step % 2:
-            z = -z
-        else:
-            z = noise.like(x)
-            # The denoiser would take coarse noise for anatomy, and keep it.
-            z = z - _blurred(z)
-        yield share * z
+def _denoised(
+    problem: Problem, prior: Denoiser, noisy: Tensor, sigma: float, settings: McgSettings
+) -> Tensor:
+    if settings.gradient == "backward":
+        x = _denoise_and_descend(problem, prior, noisy, sigma, settings)
+    else:
+        x = prior(noisy, sigma)
+    if problem.coupling is not None and settings.neighbour_pull:
+        pull = settings.neighbour_pull * sigma
+        x = _towards_neighbours(problem.slices(x), problem.coupling, pull).view(x.shape)
+    return x.clamp(min=0)
+
+
+def _opposite_pairs(like: Tensor, noise: Noise) -> Iterator[Tensor]:
+    """Unit noise, whose traces then largely cancel."""
+    while True:
+        z = noise.like(like)
+        # The denoiser would take coarse noise for anatomy, and keep it.
+        z = z - _blurred(z)
+        yield from (z, -z)
 
 
 def _blurred(x: Tensor) -> Tensor:

@@ -1,0 +1,102 @@
+"""A denoiser and its schedules, trained on the errors that `mcg` makes with them."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctrecon.evaluation.metrics import SCORED_HU
+from ctrecon.learning.losses import denoising_loss
+from ctrecon.learning.recipe import Recipe
+from ctrecon.learning.scanned import draw_scan
+from ctrecon.operators.backends import radon
+from ctrecon.priors.denoiser import Denoiser, Schedule
+from ctrecon.priors.prior import Card
+from ctrecon.priors.turned import Turned
+from ctrecon.solvers.methods.mcg import estimates
+from ctrecon.solvers.noise import Noise
+from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.schedule import McgSettings, Step, steps_of
+from ctrecon.units import AIR_HU, HU_PER_UNIT
+
+# Sigma and the spread are learned as logarithms.
+POSITIVE_COLUMNS = (0, 4)
+SOFT_TISSUE_WINDOW_HU = (-160, 240)
+# No scan is rewarded for errors below this, in solver units: 2 HU.
+LEAST_ERROR = 1e-3
+POSES = 72
+
+
+class Unrolled(nn.Module):
+    """Its call is one sample's loss. All presets' steps are one parameter, so each is used."""
+
+    def __init__(self, denoiser: nn.Module, card: Card, recipe: Recipe, start: Card | None) -> None:
+        super().__init__()
+        assert recipe.solver is not None
+        self.denoiser, self.card, self.options = denoiser, card, recipe.solver
+        self.weighting = recipe.noise.weighting
+        known = start.schedules.values() if start else ()
+        counts = self.options.steps.values()
+        table = np.array([s[:-1] for n in counts for s in steps_of(McgSettings(steps=n), known)])
+        table[:, POSITIVE_COLUMNS] = np.log(table[:, POSITIVE_COLUMNS])
+        self.schedules = nn.Parameter(torch.tensor(table, dtype=torch.float32))
+
+    def _tables(self) -> dict[str, Tensor]:
+        columns = enumerate(self.schedules.unbind(1))
+        table = torch.stack([c.exp() if n in POSITIVE_COLUMNS else c for n, c in columns], dim=1)
+        steps = self.options.steps
+        return dict(zip(steps, table.split(list(steps.values())), strict=True))
+
+    def learned(self) -> dict[str, Schedule]:
+        return {name: tuple(map(tuple, rows.tolist())) for name, rows in self._tables().items()}
+
+    def forward(self, image: Tensor, y: Tensor, variance: Tensor, *rest: Tensor) -> Tensor:
+        seed, pixel_mm, cg_steps = (each.item() for each in rest[:3])
+        scan = draw_scan(int(seed), image.shape[-1], pixel_mm, self.options)
+        operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
+        problem = Problem(y, operator, variance if variance.numel() else None)
+        steps = [Step(*row, 0.0) for row in self._tables()[scan.preset]]  # type: ignore[call-arg]
+        settings = McgSettings(contrast_boost=0, cg_steps=int(cg_steps))
+        # The network alone may work in bf16: projections need all of float32.
+        cast = partial(torch.autocast, y.device.type, torch.bfloat16)
+        as_asked = partial(cast, enabled=torch.is_autocast_enabled(y.device.type))
+        prior = Turned(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
+        with cast(enabled=False):
+            found = estimates(problem, prior, steps, settings, Noise(int(seed), 0, [0]))
+            *earlier, last = (self._log_error(x, image) for x in found)
+        clean, sigma, noise = rest[3:]
+        plain = denoising_loss(self.denoiser, clean, sigma, noise, self.weighting)
+        return (
+            last
+            + self.options.earlier_weight * sum(earlier)
+            + self.options.denoising_weight * plain
+        )
+
+    def _log_error(self, x: Tensor, image: Tensor) -> Tensor:
+        """The logarithm evens out easy and hard scans."""
+        highest = (SCORED_HU[1] - AIR_HU) / HU_PER_UNIT
+        error = torch.where(image > highest, (x - highest).clamp(max=0), x - image)
+        low, high = ((hu - AIR_HU) / HU_PER_UNIT for hu in SOFT_TISSUE_WINDOW_HU)
+        weight = 1 + self.options.soft_tissue_weight * ((image > low) & (image < high))
+        return ((weight * error**2).mean() / LEAST_ERROR**2 + 1).log()
+
+
+class _Learning(Denoiser):
+    """As `Prior` adapts a network, but with gradients for its weights and for sigma."""
+
+    def __init__(
+        self, network: nn.Module, card: Card, precision: Callable[[], AbstractContextManager[Any]]
+    ) -> None:
+        self.network, self.precision, self.orientations = network, precision, card.orientations
+        low, high = card.hu_range
+        self.unit, self.origin = (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
+
+    def __call__(self, x: Tensor, sigma: Any) -> Tensor:
+        with self.precision():
+            levels = (sigma / self.unit).expand(len(x))
+            denoised = self.network((x[:, None] - self.origin) / self.unit, levels)
+        return denoised[:, 0].float() * self.unit + self.origin

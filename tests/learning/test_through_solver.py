@@ -1,0 +1,131 @@
+"""Training through `mcg`, and the schedules that it leaves with the weights."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import ctrecon
+from ctrecon import ImageGrid, InputError, Series, radon
+from ctrecon.geometry import covering_geometry, even_angles_rad
+from ctrecon.io.models.checkpoint import read_checkpoint
+from ctrecon.io.models.dataset import write_dataset
+from ctrecon.learning.recipe import Solving
+from ctrecon.learning.scanned import draw_scan
+from ctrecon.series import Stack, axial_planes
+from ctrecon.solvers.problem import Problem
+from ctrecon.solvers.schedule import McgSettings, steps_of
+from ctrecon.solvers.table import Solver
+from tests.phantoms import body_hu
+
+RECIPE = Path(__file__).parents[2] / "training" / "through-solver.toml"
+GRID = ImageGrid(32, 32, 1.5, 1.5)
+SMALL = {"solver.size": 32, "data.patch": 16, "solver.steps": {"fast": 2, "default": 3}}
+SMALL |= {"solver.views": [4, 12], "solver.usual_views": 6, "machine.precision": "float32"}
+LEARNED = ((0.4, 0.1, 1.0, 0.0, 2.0), (0.2, 0.0, 1.2, 0.1, 1.5), (0.1, 0.0, 1.4, 0.2, 1.0))
+
+
+@pytest.fixture
+def train(tmp_path):
+    splits = zip(["train"] * 5 + ["val"], body_hu(6), strict=True)
+    write_dataset(tmp_path / "data.h5", [(split, 0, GRID, hu) for split, hu in splits])
+
+    def train(name, settings, init="bundled", device="cpu"):
+        options = {"data": tmp_path / "data.h5", "out": tmp_path / name, "device": device}
+        return ctrecon.train(RECIPE, settings=SMALL | settings, init=init, **options).weights
+
+    return train
+
+
+@pytest.mark.parametrize("variance", [None, 0.3])
+def test_a_projections_gradient_is_that_of_the_exact_one(variance):
+    grid, generator = ImageGrid(6, 6, 1, 1), torch.Generator().manual_seed(0)
+    operator = radon(grid, ctrecon.ScanGeometry(even_angles_rad(3), 5, 1.1))
+    y, x, g = (torch.rand(1, *s, generator=generator).double() for s in ((3, 5), (6, 6), (6, 6)))
+    spread = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
+    problem = Problem(y, operator, variance and torch.full_like(y, variance))
+    found = torch.autograd.grad(problem.project(x.requires_grad_(), spread, 60), (x, spread), g)
+    matrix = operator(torch.eye(36).double().view(36, 6, 6)).flatten(1).T
+    gram = matrix @ matrix.T + (variance or 0) / spread**2 * torch.eye(15)
+    exact = x.flatten() + matrix.T @ torch.linalg.solve(gram, y.flatten() - matrix @ x.flatten())
+    wanted = torch.autograd.grad(exact, (x, spread), g.flatten())
+    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
+    weights = train("run", {"images": 40, "validation.every_images": 40, "validation.size": 32})
+    prior = ctrecon.load_prior(weights, device="cpu")
+    assert {name: len(rows) for name, rows in prior.schedules.items()} == {"fast": 2, "default": 3}
+    assert prior.schedules["fast"][0][0] != pytest.approx(0.5, abs=1e-3)
+    assert Solver.choose("mcg", "fast").suited(prior).settings.steps == 2
+    series = Series(Stack.of(body_hu(6)[5]), GRID, axial_planes(1, 1))
+
+    def psnr_db(**options):
+        result = ctrecon.reconstruct(series, views=6, ideal=True, **options)
+        return ctrecon.evaluate(result.series, series).mean.psnr_db
+
+    assert psnr_db(prior=prior) > psnr_db(settings={"steps": 3}) + 1
+    later = ctrecon.load_prior(train("next", {"images": 1, "solver.learning_rate": 0}, weights))
+    assert np.allclose(later.schedules["default"], prior.schedules["default"], atol=1e-6)
+
+
+def test_a_stopped_run_resumes_bit_for_bit(train):
+    steady = {"optimizer.decay_share": 0, "batch": 2}
+    train("parts", steady | {"images": 2})
+    runs = [train(name, steady | {"images": 4}) for name in ("parts", "whole")]
+    found, wanted = (read_checkpoint(run.with_name("checkpoint.pt"))["network"] for run in runs)
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0)
+
+
+def test_it_trains_on_a_gpu(gpu, train):
+    assert ctrecon.load_prior(train("run", {"images": 2}, device="cuda")).schedules
+
+
+def test_samples_draw_every_kind_of_scan():
+    scans = [draw_scan(seed, 256, 1.4, Solving()) for seed in range(600)]
+    views = [scan.geometry.views for scan in scans]
+    assert min(views) == 8 and 90 < max(views) <= 180
+    assert len({(scan.ideal, bool(scan.geometry.fan), scan.preset) for scan in scans}) == 12
+    assert min(scan.photons for scan in scans) < 1.2e4
+    assert any(np.ptp(scan.geometry.angles_rad) < 2.2 for scan in scans)
+
+
+def test_what_is_set_replaces_what_was_learned():
+    def table(**settings):
+        return np.array(steps_of(McgSettings(**settings), [LEARNED, LEARNED * 4]))
+
+    assert np.allclose(table(steps=3), np.column_stack([LEARNED, [0, 0, 1]]))
+    assert table(steps=5)[:, 0] == pytest.approx([0.4, 0.3, 0.2, 0.15, 0.1])
+    assert table(steps=3, sigma_max=1.6)[:, 0] == pytest.approx([1.6, 0.4, 0.1])
+    assert table(steps=3, gradient_weight=0)[:, 2:4].tolist() == [[0, 0], [0, 0.1], [0, 0.2]]
+    ruled = np.array(steps_of(McgSettings(steps=3, gradient="backward")))
+    assert np.array_equal(table(steps=3, gradient="backward"), ruled)
+
+
+def test_a_short_arc_keeps_the_learned_noise_levels():
+    class Trained(ctrecon.Denoiser):
+        schedules = {"default": LEARNED}  # noqa: RUF012
+
+        def __call__(self, x, sigma):
+            seen.append(sigma)
+            return x
+
+    seen, operator = [], radon(GRID, covering_geometry(GRID, even_angles_rad(4, 90)))
+    ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained())
+    assert seen == pytest.approx([0.4, 0.2, 0.1])
+    settings = Solver.choose().suited(Trained(), limited_arc=True).settings
+    assert (settings.cg_steps, "sigma_max" in settings.model_fields_set) == (6, False)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"machine.micro_batch": 2, "batch": 2}, "micro_batch does not apply"),
+        ({"solver.views": [9, 3]}, "smaller number first"),
+        ({"solver.steps": {"quick": 3}}, "fast"),
+    ],
+)
+def test_a_recipe_that_cannot_hold_is_refused(train, settings, words):
+    with pytest.raises(InputError, match=words):
+        train("run", settings)
