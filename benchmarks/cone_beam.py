@@ -33,7 +33,7 @@ from ctrecon.support.resample import resize
 
 WATER, PHOTONS, SIZE, VIEWS = 0.0192, 1e6, 256, 30
 FAN = FanBeam(1000.0, 500.0)
-DETECTORS, HELIX_ROWS = 384, 16
+DETECTORS, HELIX_ROWS, BEADS = 384, 16, 2
 # A child's peak memory starts from its parent's, so each run has a small parent.
 LAUNCH = """import os, sys
 _, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
@@ -45,6 +45,8 @@ BENCH = {
     "detector_spacing_mm": 0.7405,
     "center_offset_mm": "auto",
     "units": "attenuation",
+    "size": 208,
+    "pixel_size_mm": 0.5,
 }
 
 
@@ -113,10 +115,17 @@ class Rtk:
         return command([*words, "--size", SIZE, "--pixel-size", self.pixel_mm], out)
 
     def scores(self, image: np.ndarray) -> str:
+        """Of all slices, and of those whose rays do not reach the air beyond the series' ends."""
         pairs = list(zip(image, self.small.images, strict=True))
         psnr_db = [score(*pair).psnr_db for pair in pairs]
-        bias_hu = np.mean([soft_tissue_errors(*p, self.small.grid)["bias_hu"] for p in pairs])
-        return f"{np.mean(psnr_db):.2f} dB (least {min(psnr_db):.2f}), bias {bias_hu:.1f} HU"
+        bias_hu = [soft_tissue_errors(*pair, self.small.grid)["bias_hu"] for pair in pairs]
+        share = SIZE * self.pixel_mm / 2 / FAN.source_distance_mm
+        ends = int(np.ceil(len(image) * share / (1 + share)))
+        return "; ".join(
+            f"{len(psnr_db[part])} slices {np.mean(psnr_db[part]):.2f} dB "
+            f"(least {min(psnr_db[part]):.2f}), bias {np.mean(bias_hu[part]):.1f} HU"
+            for part in (slice(None), slice(ends, -ends))
+        )
 
 
 def command(words: list[object], out: Path) -> tuple[np.ndarray, float, float]:
@@ -227,16 +236,18 @@ def bench(source: Path, folder: Path) -> None:
     print(f"The axis is {scan.geometry.center_offset_mm / 0.7405:.2f} pixels off centre")
     dense = np.asarray(ctrecon.reconstruct(scan, method="fbp").series.images)
     smooth = ndimage.gaussian_filter(dense, 1)
-    labels, _ = ndimage.label(smooth > smooth.max() / 2)
-    for box in ndimage.find_objects(labels):
-        points = np.argwhere(labels[box])
+    for _ in range(BEADS):
+        peak = np.unravel_index(smooth.argmax(), smooth.shape)
+        around = smooth[tuple(slice(max(0, at - 10), at + 11) for at in peak)]
+        points = np.argwhere(around > around.max() / 2)
         widths = np.sqrt(20 * np.linalg.eigvalsh(np.cov(points.T))) * scan.grid.pixel_size_mm
-        print("A bead's axes, mm:", widths.round(2))
+        print(f"The bead in slice {peak[0]} has axes of {widths.round(2)} mm")
+        around[:] = 0
 
     # Only the rows whose rays stay within the slices can be predicted.
     kept = np.arange(0, 180, 6).tolist()
     others = scan.select_views([view for view in range(180) if view not in kept])
-    rows, slices = slice(57, 118), range(len(scan) // 2 - 40, len(scan) // 2 + 40)
+    rows, slices = slice(75, 100), range(len(scan) // 2 - 16, len(scan) // 2 + 16)
     few, wanted = scan.select_views(kept).select(slices), np.asarray(others.sinograms)[rows]
     operator = ctrecon.radon(few.volume, others.geometry)
     images = {"FDK, 180 views": dense[slices]}
@@ -245,7 +256,7 @@ def bench(source: Path, folder: Path) -> None:
     for name, image in images.items():
         error = operator(torch.from_numpy(image)).numpy()[rows] - wanted
         print(f"{name}: {100 * np.linalg.norm(error) / np.linalg.norm(wanted):.1f} % error")
-    panels = {name: image[:, image.shape[1] // 2] for name, image in images.items()}
+    panels = {name: image[2] for name, image in images.items()}
     gallery(panels, (0, np.quantile(dense, 0.995))).savefig(folder / "bench.png", dpi=130)
 
 

@@ -51,7 +51,12 @@ def from_skimage_centre(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGr
     angles = np.array(geometry.angles_rad)[:, None]
     x_mm, y_mm = columns * grid.column_spacing_mm, -rows * grid.row_spacing_mm
     shift = (x_mm * np.cos(angles) + y_mm * np.sin(angles)) / geometry.detector_spacing_mm - bins
-    # A shift of phase neither blurs the data nor colours their noise.
+    return shifted(lines, shift)
+
+
+def shifted(lines: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """Along the last axis. A shift of phase neither blurs the data nor colours their noise."""
+    count = lines.shape[-1]
     mirrored = fft.rfft(np.concatenate([lines, lines[..., ::-1]], axis=-1))
-    phase = np.exp(-2j * np.pi * fft.rfftfreq(2 * geometry.detectors) * shift)
-    return fft.irfft(mirrored * phase)[..., : geometry.detectors]
+    phase = np.exp(-2j * np.pi * fft.rfftfreq(2 * count) * by)
+    return fft.irfft(mirrored * phase)[..., :count]

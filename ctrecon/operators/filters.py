@@ -84,9 +84,12 @@ def ray_weights(geometry: ScanGeometry) -> np.ndarray:
 def is_half_fan(geometry: ScanGeometry) -> bool:
     """Whether a detector that is set aside sees, over a whole turn, as far as its longer side."""
     near, far = np.sort(np.abs(geometry.distances_mm()[[0, -1]]))
-    if near >= HALF_FAN_SHARE * far or geometry.is_helical:
-        return False
-    return _angular_cells(np.array(geometry.angles_rad), math.tau)[2] == math.tau
+    return near < HALF_FAN_SHARE * far and is_whole_turn(geometry)
+
+
+def is_whole_turn(geometry: ScanGeometry) -> bool:
+    arc = _angular_cells(np.array(geometry.angles_rad), math.tau)[2]
+    return arc == math.tau and not geometry.is_helical
 
 
 def _half_fan_shares(geometry: ScanGeometry) -> np.ndarray:

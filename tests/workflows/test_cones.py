@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy import ndimage
 
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, ImageGrid, InputError, ScanGeometry, Series, VolumeGrid
 from ctrecon.geometry import even_angles_rad
 from ctrecon.io.images.series_files import read_series
+from ctrecon.measurement.intake.options import ScanOptions
+from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.series import Stack, axial_planes
 from ctrecon.volumes import blocks
 from tests import ct_pd, solids
@@ -174,10 +177,28 @@ def test_faults_are_mended_and_named_as_in_slices(solve):
     found, warnings = solve(lines, method="art", settings=FEW_STEPS)
     assert "dead rays" in warnings and "some rows: 20" in warnings and rmse(found) < 1.05 * best
     off_centre = measured(circle(36, offset=7.5))
-    assert "--center-offset 7.5" in solve(off_centre, method="fbp")[1]
+    assert "2.50 detectors from the middle one, so give --center-offset" in solve(off_centre, method="fbp")[1]
     found = solve(off_centre, method="art", settings=FEW_STEPS, center_offset_mm="auto")[0]
     assert rmse(found) < 1.05 * best
     assert "--clockwise" in solve(measured(circle(36, arc=-360)), method="fbp")[1]
+
+
+@pytest.mark.parametrize(("detectors", "offset"), [(56, 4.0), (34, 33.0), (30, -2.0)])
+@pytest.mark.parametrize("lean_deg", [0, 3])
+def test_the_axis_is_found_even_if_it_leans(tmp_path, caplog, detectors, offset, lean_deg):
+    wide = replace(circle(60, rows=61, spacing=3), detectors=121)
+    views = ndimage.rotate(measured(wide), lean_deg, (0, 2), reshape=False, mode="nearest")
+    first = 60 - offset / 3 - (detectors - 1) / 2
+    lines = ndimage.shift(views, (0, 0, -first), mode="nearest")[10:-10, :, :detectors]
+    np.save(path := tmp_path / "lines.npy", lines)
+    options = MEASURED | {"row_spacing_mm": 3}
+    scan = open_scan(path, ScanOptions(**options, center_offset_mm="auto"))
+    assert scan.geometry.center_offset_mm == pytest.approx(offset, abs=0.4)
+    upright = measured(circle(60, 360, detectors, offset, 41, 3))
+    assert rmse(np.asarray(scan.sinograms)[3:-3, :, 3:-3], upright[3:-3, :, 3:-3]) < 0.012
+    assert "The axis seems" not in caplog.text
+    open_scan(path, ScanOptions(**options, center_offset_mm=offset))
+    assert ("give --center-offset auto" in caplog.text) == bool(lean_deg)
 
 
 def test_a_patient_wider_than_the_detector_is_modelled(solve):

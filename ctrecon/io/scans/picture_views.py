@@ -56,7 +56,8 @@ def read_picture_views(folder: Path, horizontal_axis: bool | None) -> Sinograms:
     if horizontal_axis is None:
         horizontal_axis = has_horizontal_axis(views, holds_counts=holds_counts)
     if horizontal_axis:
-        views, flats = (each.map(np.transpose, shape[::-1]) for each in (views, flats))
+        # Turned and not transposed, which would mirror the object.
+        views, flats = (each.map(lambda x: np.rot90(x, -1), shape[::-1]) for each in (views, flats))
     return Sinograms(
         views.swapped(),
         holds_counts=holds_counts,

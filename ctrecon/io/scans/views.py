@@ -26,7 +26,7 @@ def read_views(path: Path, *, horizontal_axis: bool | None = None) -> Sinograms:
     """A folder that `holds_views`, or a MetaImage or NRRD stack. Views are read when asked for.
 
     `horizontal_axis` says that the axis of rotation runs across each picture, which is then
-    transposed. With None, a folder of pictures is examined.
+    set upright. With None, a folder of pictures is examined.
     """
     if path.suffix.lower() in ITK_SUFFIXES and not path.is_dir():
         return read_itk_views(path, transposed=bool(horizontal_axis))

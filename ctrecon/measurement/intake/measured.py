@@ -9,6 +9,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.measurement import calibration, detector
+from ctrecon.measurement.axis import Axis, find_axis, upright
 from ctrecon.measurement.intake.cones import default_volume
 from ctrecon.measurement.intake.description import described
 from ctrecon.measurement.intake.misfit_report import densest, probes_of
@@ -59,11 +60,10 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
         scan, flat = (replace(each, water_attenuation_per_mm=water) for each in (scan, flat))
     if options.center_offset_mm == "auto":
         # A cone's sections are only nearly slices, so several have a say.
-        offset = _found_offset_mm(flat, probes if depth else densest(probes)[None])
-        geometry = replace(geometry, center_offset_mm=offset)
-        if is_half_fan(geometry):
-            grid = _grid(geometry, options, raw is not None)
-        scan = replace(scan, geometry=geometry, grid=grid)
+        axis = find_axis(scan) or _level_axis(flat, probes if depth else densest(probes)[None])
+        scan = _with_axis(scan, axis)
+        if is_half_fan(scan.geometry):
+            scan = replace(scan, grid=_grid(scan.geometry, options, raw is not None))
     return _from_skimage(scan) if options.centering == "skimage" else scan
 
 
@@ -100,14 +100,22 @@ def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
     return stack
 
 
-def _found_offset_mm(scan: Scan, sinograms: np.ndarray) -> float:
+def _level_axis(scan: Scan, sinograms: np.ndarray) -> Axis:
     # The corrections that need the geometry, or change the detector, come later.
     plain = replace(scan, geometry=replace(scan.geometry, center_offset_mm=0.0))
     plain = plain.correcting(scatter_correction=False, binning=1)
     found = [calibration.find_center_offset_mm(corrected(plain, each[None])) for each in sinograms]
-    offset, spacing = float(np.median(found)), scan.geometry.detector_spacing_mm
+    return Axis(float(np.median(found)), 0.0)
+
+
+def _with_axis(scan: Scan, axis: Axis) -> Scan:
+    offset, spacing = axis.offset_mm, scan.geometry.detector_spacing_mm
     notes.info("Centre offset: %.4g mm, or %.2f detectors", offset, offset / spacing)
-    return offset
+    scan = replace(scan, geometry=replace(scan.geometry, center_offset_mm=offset))
+    if not axis.tilt:
+        return scan
+    notes.info("The axis leans by %.2f degrees, so the views are turned", np.degrees(axis.tilt))
+    return replace(scan, sinograms=upright(scan, axis))
 
 
 def _from_skimage(scan: Scan) -> Scan:

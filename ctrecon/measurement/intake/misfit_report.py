@@ -7,6 +7,8 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.measurement import coarse, truncation
+from ctrecon.measurement.axis import find_axis
+from ctrecon.measurement.consistency import Lattice
 from ctrecon.measurement.diagnosis import Explanation, arc_deg, explain
 from ctrecon.measurement.preparation import Rays, corrected, untruncated
 from ctrecon.measurement.sections import is_exact, sections
@@ -16,6 +18,7 @@ from ctrecon.series import Stack
 from ctrecon.support.notes import notes
 
 PROBED_SLICES = 5
+HARMLESS_OFFSET = 0.5
 # Times water. The bulk of a patient lies between fat and enhanced liver.
 USUAL_TISSUE, TRUNCATED_TISSUE = (0.84, 1.2), 1.2
 # So near the pixel size, a factor is taken to be that.
@@ -58,7 +61,7 @@ def warn_of_misfit(scan: Scan) -> None:
     if not whole.geometry.cone and _looks_like_projections(probes):
         notes.warning("This looks like a stack of projections; if so, swap its first two axes")
         return
-    rays = probed_rays(scan, densest(probes))
+    rays = _steadiest(scan, probes) if whole.geometry.cone else probed_rays(scan, densest(probes))
     water = scan.water_attenuation_per_mm
     # Metal hardens the beam whatever was corrected for, and hardening passes for scatter.
     has_metal = bool(coarse.metal_lines(rays.lines, rays.geometry, water).any())
@@ -72,9 +75,33 @@ def warn_of_misfit(scan: Scan) -> None:
             * bool(whole.geometry.cone)
         )
         notes.warning("The views contradict each other: %s", causes)
+    if not is_simulated and not (found and found.changes):
+        _warn_of_axis(whole)
     if scan.units == "hu" and (found is None or (found.changes and not found.scatter_share)):
         cured = found.cured(rays.geometry) if found else rays.geometry
         _warn_of_scale(scan, replace(rays, geometry=cured))
+
+
+def _steadiest(scan: Scan, probes: np.ndarray) -> Rays:
+    """A wrong geometry spoils all of a cone's sections, and a flat edge in the object only one."""
+    masses = np.nan_to_num(probes, posinf=0, neginf=0).sum(axis=(1, 2))
+    tried = [
+        probed_rays(scan, each) for each in probes[masses >= min(masses.max() / 2, masses.max())]
+    ]
+    return min(tried, key=lambda rays: Lattice(probe := rays.probe(0)).misfit(probe.lines))
+
+
+def _warn_of_axis(scan: Scan) -> None:
+    if (axis := find_axis(scan)) is None:
+        return
+    error = (axis.offset_mm - scan.geometry.center_offset_mm) / scan.geometry.detector_spacing_mm
+    if axis.tilt or abs(error) > HARMLESS_OFFSET:
+        notes.warning(
+            "The axis seems to lie %.2f detectors from where it is taken to be, and to lean by "
+            "%.2f degrees, which blurs edges; give --center-offset auto",
+            error,
+            np.degrees(axis.tilt),
+        )
 
 
 def _causes(found: Explanation, scan: Scan) -> list[str]:

@@ -94,10 +94,10 @@ def test_flats_are_averaged_over_files_and_pages(tmp_path):
     np.testing.assert_array_equal(read(tmp_path).flats, RAMP[:, None] + 300)
 
 
-def test_a_horizontal_axis_transposes_each_view(tmp_path):
+def test_a_horizontal_axis_turns_each_view_clockwise(tmp_path):
     save(tmp_path, "v1.png v2.png")
     np.testing.assert_array_equal(
-        read_views(tmp_path, horizontal_axis=True).stack.swapped()[0], RAMP.T
+        read_views(tmp_path, horizontal_axis=True).stack.swapped()[0], RAMP[::-1].T
     )
 
 
@@ -200,7 +200,7 @@ def test_the_bench_scan_turns_about_a_horizontal_axis(shared_data, caplog):
         found = read_views(folder)
     assert "is horizontal" in caplog.text and found.stack.shape == (175, 180, 175)
     stored = np.array(Image.open(folder / "Projection10.png"))
-    np.testing.assert_array_equal(found.stack.swapped()[5], stored.T)
+    np.testing.assert_array_equal(found.stack.swapped()[5], stored[::-1].T)
 
 
 def test_inspect_describes_a_folder_of_views(tmp_path):
