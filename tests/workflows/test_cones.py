@@ -177,7 +177,7 @@ def test_faults_are_mended_and_named_as_in_slices(solve):
     found, warnings = solve(lines, method="art", settings=FEW_STEPS)
     assert "dead rays" in warnings and "some rows: 20" in warnings and rmse(found) < 1.05 * best
     off_centre = measured(circle(36, offset=7.5))
-    assert "2.50 detectors from the middle one, so give --center-offset" in solve(off_centre, method="fbp")[1]
+    assert "seems to lie 2.50 detectors" in solve(off_centre, method="fbp")[1]
     found = solve(off_centre, method="art", settings=FEW_STEPS, center_offset_mm="auto")[0]
     assert rmse(found) < 1.05 * best
     assert "--clockwise" in solve(measured(circle(36, arc=-360)), method="fbp")[1]
