@@ -38,6 +38,7 @@ DETECTORS, HELIX_ROWS, BEADS = 384, 16, 2
 LAUNCH = """import os, sys
 _, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
 print(status, used.ru_maxrss * 1024 / 1e9)"""
+PICTURE = {"dpi": 130, "bbox_inches": "tight"}
 BENCH = {
     "geometry": "cone",
     "source_distance_mm": 308.7,
@@ -214,7 +215,7 @@ def sparse(judge: Rtk, folder: Path, runs: list[str]) -> None:
         print(f"{run}: {judge.scores(panels[run])}; {cost}", flush=True)
     shape = round(len(judge.series) * judge.step_mm / judge.pixel_mm), SIZE
     coronal = {name: resize(x[::-1, SIZE // 2], shape) for name, x in panels.items()}
-    gallery(coronal, WINDOWS_HU["soft tissue"]).savefig(folder / "coronal.png", dpi=130)
+    gallery(coronal, WINDOWS_HU["soft tissue"]).savefig(folder / "coronal.png", **PICTURE)
 
 
 def memory(series: Series, folder: Path) -> None:
@@ -257,7 +258,7 @@ def bench(source: Path, folder: Path) -> None:
         error = operator(torch.from_numpy(image)).numpy()[rows] - wanted
         print(f"{name}: {100 * np.linalg.norm(error) / np.linalg.norm(wanted):.1f} % error")
     panels = {name: image[2] for name, image in images.items()}
-    gallery(panels, (0, np.quantile(dense, 0.995))).savefig(folder / "bench.png", dpi=130)
+    gallery(panels, (0, np.quantile(dense, 0.995))).savefig(folder / "bench.png", **PICTURE)
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """Where along z a cone's rays pass, and which heights a scan sees from all sides."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
@@ -42,8 +41,5 @@ def seen_slices(volume: VolumeGrid, geometry: ScanGeometry) -> range:
     return range(math.ceil(low - 1e-6), math.floor(high + 1e-6) + 1) or range(middle, middle + 1)
 
 
-def turns(geometry: ScanGeometry) -> list[slice]:
-    """The views in runs of at least a turn, each of which is nearly a scan of one place."""
-    whole = int(np.ptp(geometry.turned_rad) / math.tau) if geometry.is_helical else 1
-    edges = np.linspace(0, geometry.views, max(1, whole) + 1).astype(int).tolist()
-    return [slice(*ends) for ends in pairwise(edges)]
+def whole_turns(geometry: ScanGeometry) -> int:
+    return max(1, int(np.ptp(geometry.turned_rad) / math.tau)) if geometry.is_helical else 1

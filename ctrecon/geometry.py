@@ -26,6 +26,8 @@ SMALLEST_LENGTH_MM = 1e-7
 LARGEST_LENGTH_MM = 1e7
 # No scan covers so few degrees: such angles are radians.
 LARGEST_RADIANS = 6.3
+# A turn, for the angles to say how far the gantry went from one to the next.
+FEWEST_HELIX_VIEWS = 3
 
 Shifts = tuple[tuple[float, float, float], ...]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import FEWEST_HELIX_VIEWS, ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.scanner import Corrections
 from ctrecon.series import SAME_POSITION_MM, Plane, Series, Stack, Units
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WATER_ATTENUATION_PER_MM
@@ -138,8 +138,8 @@ class Scan:
         geometry, views = self.geometry, self.geometry.views
         if geometry.is_helical:
             a_turn = (views - 1) * math.tau / np.ptp(geometry.turned_rad)
-            if not 1 <= count <= round(a_turn):
-                raise InputError(f"--views must be from 1 to a turn's {a_turn:.0f}, not {count}")
+            if not FEWEST_HELIX_VIEWS <= count <= round(a_turn):
+                raise InputError(f"--views must be from 3 to a turn's {a_turn:.0f}, not {count}")
             wanted = np.arange(0, views - 0.5, max(1, a_turn / count))
             return self.select_views(wanted.round().astype(int).tolist())
         if not 1 <= count <= views:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ctrecon.coverage import spans_mm, turns
+from ctrecon.coverage import spans_mm, whole_turns
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement.detector import binned, binned_geometry, bins_a_pixel
 from ctrecon.operators.backends import radon
@@ -28,7 +28,8 @@ TISSUE_PIXELS = 80
 
 
 def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
-    count = min(most, geometry.views)
+    """At `most` so many, or so many a turn of a helix."""
+    count = min(most * whole_turns(geometry), geometry.views)
     order = np.argsort(geometry.turned_rad if geometry.cone else geometry.angles_rad, kind="stable")
     return order[np.arange(count) * geometry.views // count].tolist()
 
@@ -56,6 +57,14 @@ def square_grid(radius_mm: float, pixels: int, geometry: ScanGeometry) -> ImageG
     return ImageGrid(pixels, pixels, 2 * radius_mm / pixels, 2 * radius_mm / pixels)
 
 
+def crossed_volume(grid: ImageGrid, geometry: ScanGeometry, radius_mm: float) -> VolumeGrid:
+    """Coarse slices through all that a cone's rays cross within that distance of the axis."""
+    low, high = spans_mm(geometry, radius_mm)
+    step = max(grid.pixel_size_mm, geometry.row_height_mm)
+    count = math.ceil((high.max() - low.min()) / step) + 1
+    return VolumeGrid(grid, count, step, (low.min() + high.max()) / 2)
+
+
 def thinned(
     lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid, views: int = MOST_VIEWS
 ) -> tuple[torch.Tensor, ScanGeometry]:
@@ -69,12 +78,9 @@ def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.n
     """Of one row, or of all a cone's; and the operator that takes it to every ray."""
     views = spread_views(geometry, MOST_VIEWS) if geometry.cone else slice(None)
     grid = square_grid(object_radius_mm(lines[:, views], geometry), pixels, geometry)
-    data, coarse = thinned(lines, geometry, grid, MOST_VIEWS * len(turns(geometry)))
+    data, coarse = thinned(lines, geometry, grid)
     if geometry.cone:
-        heights = spans_mm(geometry, 0)[0]
-        step = max(grid.pixel_size_mm, geometry.row_height_mm)
-        count, middle = round(np.ptp(heights) / step) + 1, (heights.min() + heights.max()) / 2
-        volume = VolumeGrid(grid, count, step, middle)
+        volume = crossed_volume(grid, geometry, 0)
         few, whole = (radon(volume, each) for each in (coarse, geometry))
         data = data[None]
     else:

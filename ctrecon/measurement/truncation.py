@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ctrecon.coverage import turns
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.measurement import coarse
+from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.filters import is_half_fan
 from ctrecon.operators.joseph import SampledRadon, SparseRadon
 from ctrecon.operators.linear import norm
 from ctrecon.operators.total_variation import shrink
+from ctrecon.operators.transform import Radon
 
 OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
 OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 9e-4, 0.97
@@ -66,13 +67,14 @@ def extended(
     lacking_mm *= np.isin([0, -1], _outer_ends(geometry))
     before, after = (_steps_of(length, geometry.ray_spacing_mm) for length in lacking_mm)
     wide, measured = geometry.widened(before, after), slice(before, before + geometry.detectors)
-    guessed = np.empty((len(lines), *wide.shape))
-    # A row of a cone, over one turn, is near enough to a slice for an outline.
-    for turn in turns(geometry):
-        views = range(geometry.views)[turn]
-        outline = _outline(lines[:, turn] / water_per_mm, geometry.with_views(views), grid)
-        guessed[:, turn] = SampledRadon(grid, wide.with_views(views))(outline).numpy()
-    guessed *= water_per_mm
+    y, thin = coarse.thinned(lines / water_per_mm, geometry, grid, OUTLINE_VIEWS)
+    # A circle's row is near enough to a slice, and a helix's is not.
+    if geometry.is_helical:
+        volume = coarse.crossed_volume(grid, geometry, grid.extent_mm[0] / 2)
+        guess = ConeRadon(volume, wide)(_outline(y[None], ConeRadon(volume, thin), geometry))[0]
+    else:
+        guess = SampledRadon(grid, wide)(_outline(y, SparseRadon(grid, thin), geometry))
+    guessed = water_per_mm * guess.numpy().astype(float)
     # The measured edge fades into the outline's projection over one of the outline's pixels.
     index = np.arange(wide.detectors)
     nearest = index.clip(measured.start, measured.stop - 1)
@@ -81,23 +83,22 @@ def extended(
     return guessed, wide, measured
 
 
-def _outline(water_mm: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> torch.Tensor:
+def _outline(y: torch.Tensor, operator: Radon, geometry: ScanGeometry) -> torch.Tensor:
     """A coarse image in units of water, by least squares with total variation.
 
     The data leave open how mass is spread beyond the measured circle. Pushing pixels there towards
     water or air settles that, and with it the level of the tissue inside.
     """
-    y, thin = coarse.thinned(water_mm, geometry, grid, OUTLINE_VIEWS)
-    operator = SparseRadon(grid, thin)
+    grid = operator.grid
     from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2)) * grid.pixel_size_mm
     outside = torch.tensor(from_centre > measured_radius_mm(geometry))
     ceiling = torch.where(outside, OUTER_DENSITY, math.inf)
     ceiling[from_centre > grid.extent_mm[0] / 2] = 0
-    probe = torch.ones(1, *grid.shape)
+    probe = torch.ones(1, *operator.image_shape)
     for _ in range(10):
         probe = operator.adjoint(operator.forward(probe / norm(probe)))
     step = 1 / (1.05 * norm(probe))
-    x = ahead = (outside.logical_not() * torch.ones(len(y), 1, 1)).float()
+    x = ahead = (outside.logical_not() * torch.ones(len(y), *operator.image_shape)).float()
     dual = x.new_zeros(2, *x.shape)
     for count in range(OUTLINE_STEPS):
         descended = ahead + step * operator.adjoint(y - operator.forward(ahead))

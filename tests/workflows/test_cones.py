@@ -1,10 +1,12 @@
 """Cone-beam and helical scans through `simulate` and `reconstruct`."""
 
+import csv
 import logging
 import signal
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -180,6 +182,7 @@ def test_faults_are_mended_and_named_as_in_slices(solve):
     assert "seems to lie 2.50 detectors" in solve(off_centre, method="fbp")[1]
     found = solve(off_centre, method="art", settings=FEW_STEPS, center_offset_mm="auto")[0]
     assert rmse(found) < 1.05 * best
+    assert "swap its first two axes" in solve(clean.swapaxes(0, 1), method="fbp")[1]
     assert "--clockwise" in solve(measured(circle(36, arc=-360)), method="fbp")[1]
 
 
@@ -205,6 +208,11 @@ def test_a_patient_wider_than_the_detector_is_modelled(solve):
     found, warnings = solve(measured(circle(36, detectors=30)), method="fbp")
     assert "wider than the detector" in warnings
     assert abs((found - TRUTH)[:, 16:32, 16:32].mean()) < 40
+
+
+def test_a_truncated_helix_follows_the_patients_outline_along_z():
+    found = hu(SERIES, geometry="helical", views=60, detectors=34, method="fbp")
+    assert np.abs((found - TRUTH)[3:-3, 14:34, 14:34].mean(axis=(1, 2))).max() < 40
 
 
 def test_metal_is_found_off_the_middle_plane(tmp_path, caplog):
@@ -310,6 +318,7 @@ def test_solve_takes_a_cones_operator():
         ({"geometry": "fan", "pitch": 1}, "--pitch does not apply"),
         ({"geometry": "cone", "pitch": 1}, "without --geometry helical"),
         ({"geometry": "helical", "pitch": 0}, "is --geometry cone"),
+        ({"geometry": "helical", "views": 2}, "at least 3 a turn"),
         ({"geometry": "cone", "slices": "0,1,5"}, "evenly spaced"),
         ({"geometry": "cone", "method": "cgan"}, "single slices"),
         ({"geometry": "cone", "backend": "astra"}, "no ASTRA"),
@@ -318,4 +327,50 @@ def test_solve_takes_a_cones_operator():
 )
 def test_what_cannot_be_done_is_refused_by_name(options, words):
     with pytest.raises(InputError, match=words):
-        ctrecon.reconstruct(SERIES, views=6, **options)
+        ctrecon.reconstruct(SERIES, **{"views": 6} | options)
+
+
+def test_rtks_own_files_give_its_ball_in_its_place():
+    """RTK's (X, Y, Z) are the patient's left, head and front."""
+    for name in "plain", "wobble", "upside_down", "flipped":
+        files = Path(__file__).parents[1] / "io" / "scans" / "rtk" / name
+        options = {"geometry_file": files.with_suffix(".xml"), "units": "attenuation", "size": 14}
+        options |= {"pixel_size_mm": 7, "depth": 11, "slice_spacing_mm": 7, "method": "art"}
+        series = ctrecon.reconstruct(files.with_suffix(".mha"), **options).series
+        index, row, column = ndimage.center_of_mass(np.asarray(series.images))
+        height = series.planes[0].height_mm + 7 * index
+        assert [7 * (column - 6.5), height, -7 * (row - 6.5)] == pytest.approx([14, -6, 9], abs=1.5)
+
+
+def test_a_cone_vec_table_simulates_and_reconstructs(tmp_path):
+    angle = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    sin, cos, zero = np.sin(angle), np.cos(angle), 0 * angle
+    table = [300 * sin, -300 * cos, zero, -150 * sin, 150 * cos, zero]
+    np.save(
+        file := tmp_path / "v.npy",
+        np.transpose([*table, 3 * cos, 3 * sin, zero, zero, zero, zero + 3.75]),
+    )
+    # ASTRA's y grows with the row in three dimensions, and ours falls.
+    np.save(
+        tmp_path / "lines.npy",
+        measured(circle(60), [(v, (x, -y, z), r) for v, (x, y, z), r in PATIENT]),
+    )
+    assert rmse(hu(tmp_path / "lines.npy", geometry_file=file, method="fbp", **SLICES)) < 75
+    scan = ctrecon.simulate(SERIES, geometry_file=file, detector_rows=26, detectors=56)
+    assert rmse(hu(scan, method="art", settings={"steps": 60})) < 75
+
+
+def test_a_suite_of_volumes_shows_three_cuts(body, tmp_path):
+    (suite := tmp_path / "suite.toml").write_text(
+        'title = "t"\nsubject = "volumes"\nrows = [{label = "ART", method = "art"}]\n'
+        'scans = {Cone = {geometry = "cone", views = 12}}'
+    )
+    report = ctrecon.benchmark(suite, data=body, out=tmp_path / "report")
+    assert all(f"{cut} (1)" in report.read_text() for cut in ("axial", "coronal", "sagittal"))
+    (line,) = csv.DictReader(report.with_name("slices.csv").read_text().splitlines())
+    result = ctrecon.reconstruct(body, geometry="cone", views=12, method="art")
+    wanted = ctrecon.evaluate(result.series, body).mean.psnr_db
+    assert float(line["psnr_db"]) == pytest.approx(wanted, abs=0.01)
+    suite.write_text(suite.read_text().replace('subject = "volumes"', ""))
+    with pytest.raises(InputError, match="needs whole series"):
+        ctrecon.benchmark(suite, data=body, out=tmp_path / "other")

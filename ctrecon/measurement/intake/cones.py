@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrecon.coverage import seen_heights_mm, seen_slices
 from ctrecon.errors import InputError
-from ctrecon.geometry import ConeBeam, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import FEWEST_HELIX_VIEWS, ConeBeam, ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.scan import Scan
 from ctrecon.series import EvenStack, Series
@@ -59,6 +59,8 @@ def covering_cone(fan: ScanGeometry, volume: VolumeGrid, options: ScanOptions) -
     rows = options.detector_rows or HELIX_ROWS
     if options.angles_deg is None:
         assert options.views is not None
+        if options.views < FEWEST_HELIX_VIEWS:
+            raise InputError(f"a helix needs --views of at least {FEWEST_HELIX_VIEWS} a turn")
         length = 2 * (reach + abs(options.row_offset_mm or 0)) + rows * at_axis
         turns = length / (abs(options.pitch or HELIX_PITCH) * rows * at_axis)
         views = math.ceil(max(1, turns) * options.views) + 1

@@ -67,12 +67,14 @@ def warn_of_misfit(scan: Scan) -> None:
     has_metal = bool(coarse.metal_lines(rays.lines, rays.geometry, water).any())
     forgiving = has_metal or not is_exact(whole)
     found = explain(rays.probe(0), arc_deg(scan.geometry), forgiving=forgiving)
+    is_circle = whole.geometry.cone and not whole.geometry.is_helical
+    if found and is_circle and _looks_like_projections(probes_of(whole.sinograms)):
+        notes.warning("This looks like (views, rows, detectors); if so, swap its first two axes")
+        return
     if found:
         causes = "; and ".join(_causes(found, scan)) or (
             "no likely cause explains that. Check the angles, distances and detector spacing, "
             "and whether the object moved or there is much scatter"
-            + ". An array's axes must be (rows, views, detectors)"
-            * bool(whole.geometry.cone)
         )
         notes.warning("The views contradict each other: %s", causes)
     if not is_simulated and not (found and found.changes):
