@@ -38,6 +38,7 @@ DETECTORS, HELIX_ROWS, BEADS = 384, 16, 2
 LAUNCH = """import os, sys
 _, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
 print(status, used.ru_maxrss * 1024 / 1e9)"""
+TUNED_TV = "strength=4e-5,steps=700"
 PICTURE = {"dpi": 130, "bbox_inches": "tight"}
 BENCH = {
     "geometry": "cone",
@@ -272,7 +273,7 @@ def main() -> None:
     arguments.add_argument(
         "--runs",
         nargs="+",
-        default=["fan,mcg", "cone,mcg", "helix,mcg", "cone,fista-tv", "cone,fbp"],
+        default=["fan,mcg", "cone,mcg", "helix,mcg", "cone,fbp", f"cone,fista-tv,{TUNED_TV}"],
         help="for sparse: SCAN,METHOD[,KEY=VALUE...]",
     )
     given = arguments.parse_args()
