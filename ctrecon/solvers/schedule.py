@@ -1,6 +1,6 @@
 """The numbers of each step of `mcg`: those that a prior learned, or else a rule's."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -37,6 +37,12 @@ class Step(NamedTuple):
     momentum: Any
     spread: Any
     result_share: float
+
+
+def beside_learned(tuned: Mapping[str, Any], schedule: Schedule | None) -> dict[str, Any]:
+    """Of the settings that were tuned by hand, those that a learned schedule does not replace."""
+    kept = {name: tuned[name] for name in ("steps", "cg_steps") if name in tuned}
+    return kept | {"contrast_boost": 0} | ({"steps": len(schedule)} if schedule else {})
 
 
 def steps_of(settings: McgSettings, learned: Iterable[Schedule] = ()) -> list[Step]:

@@ -34,7 +34,7 @@ from ctrecon.solvers.methods.score_ct import ScoreCtSettings, score_ct
 from ctrecon.solvers.methods.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings
+from ctrecon.solvers.schedule import McgSettings, beside_learned
 from ctrecon.solvers.supervised.trained import BASELINES, Trained, find_trained
 from ctrecon.support.tables import Table, suggestion
 
@@ -54,7 +54,7 @@ class Method:
     """`fits_model` is for methods that fit the pixel model to the data, unlike a formula.
 
     `limited_arc` holds the settings that change when a wedge of angles is missing, and `cone` those
-    for a cone's rays.
+    for a cone's rays. `learned` replaces tuned settings for a prior that brings its own.
     """
 
     function: Callable[..., Tensor]
@@ -64,6 +64,7 @@ class Method:
     fits_model: bool = True
     limited_arc: Mapping[str, Any] = field(default_factory=dict)
     cone: Mapping[str, Any] = field(default_factory=dict)
+    learned: Callable[..., dict[str, Any]] | None = None
 
 
 FEWER_VP_STEPS = {"fast": Preset({"steps": 200})}
@@ -79,6 +80,7 @@ METHODS = {
         # The data then leave coarse shapes open, and the consistency step converges slowly.
         limited_arc={"sigma_max": 0.7, "cg_steps": 6},
         cone={"cg_steps": 5},
+        learned=beside_learned,
     ),
     "mcg-pc": Method(mcg_pc, McgPcSettings, {"fast": Preset({"steps": 500})}, uses_prior=True),
     "score-ct": Method(
@@ -137,15 +139,12 @@ class Solver:
         self, prior: Denoiser | None, *, limited_arc: bool = False, cone: bool = False
     ) -> "Solver":
         """To a CT scan and its prior. Settings that were given explicitly stay as they are."""
-        method, settings = METHODS[self.name], self.settings
-        changes = {**(method.cone if cone else {}), **(method.limited_arc if limited_arc else {})}
-        if isinstance(settings, McgSettings) and prior and prior.schedules:
-            # Learned numbers replace those that were tuned by hand.
-            steps = len(prior.schedules.get(self.preset, ())) or settings.steps
-            settings = McgSettings(**{"steps": steps, "contrast_boost": 0, **self.given})
-            changes.pop("sigma_max", None)
-        changes |= settings.model_dump(exclude_unset=True)
-        return replace(self, settings=settings.model_copy(update=changes))
+        method = METHODS[self.name]
+        tuned = {**(method.cone if cone else {}), **(method.limited_arc if limited_arc else {})}
+        tuned |= method.presets.get(self.preset, Preset()).settings
+        if method.learned and prior and prior.schedules:
+            tuned = method.learned(tuned, prior.schedules.get(self.preset))
+        return replace(self, settings=method.settings.parse({**tuned, **self.given}, self.name))
 
     def with_network(self, trained: Trained) -> "Solver":
         return replace(self, trained=trained)

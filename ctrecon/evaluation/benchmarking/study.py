@@ -148,7 +148,7 @@ class Study(ABC):
         if solver := self.solver(job):
             method = METHODS[solver.name]
             values += solver, method.fits_model, method.limited_arc, method.cone
-            roots += Solver, method.function, method.settings
+            roots += filter(None, (Solver, method.function, method.settings, method.learned))
         elif job.row.function:
             values.append(self.function(job.row).identity)
             roots.append(OwnFunction.__call__)
