@@ -34,17 +34,16 @@ SCANNER = (
 FILTRATION = "--filtration 10,10,12,18,27,37,42,43,44"
 
 
-def write_patient(series: Series, folder: Path) -> Path:
+def write_patient(hu: np.ndarray, sizes_mm: tuple[float, float, float], folder: Path) -> Path:
     """Water and bone, mixed to have the source's HU at the reference energy."""
-    hu, pixel_mm = series.reference().images[0], series.grid.pixel_size_mm
     bone_mu, water_mu = (gecatsim.GetMu(name, REFERENCE_KEV)[0] for name in ("bone", "water"))
     bone_hu = 1000 * (bone_mu / water_mu - 1)
     bone = np.maximum(hu - BONE_FROM_HU, 0) / (bone_hu - BONE_FROM_HU)
     shares = {"water": np.maximum(1 + (hu - bone * (bone_hu + 1000)) / 1000, 0), "bone": bone}
-    rows, columns = hu.shape
-    layout = {"volumefractionmap_datatype": "float", "rows": rows, "cols": columns, "slices": 1}
-    layout |= {"x_size": pixel_mm, "y_size": pixel_mm, "z_size": 40}
-    layout |= {"x_offset": (columns + 1) / 2, "y_offset": (rows + 1) / 2, "z_offset": 1}
+    layout = dict(zip(("slices", "rows", "cols"), hu.shape, strict=True))
+    for axis, count, size_mm in zip("zyx", hu.shape, sizes_mm, strict=True):
+        layout |= {f"{axis}_size": size_mm, f"{axis}_offset": (count + 1) / 2}
+    layout["volumefractionmap_datatype"] = "float"
     description = {name: [value] * len(shares) for name, value in layout.items()}
     description |= {"n_materials": len(shares), "mat_name": list(shares)}
     description["volumefractionmap_filename"] = [f"{name}.raw" for name in shares]
@@ -54,21 +53,15 @@ def write_patient(series: Series, folder: Path) -> Path:
     return folder / "patient.json"
 
 
-def scan(series: Series, folder: Path) -> dict[str, np.ndarray]:
-    """Line integrals with and without XCIST's water correction, and the photons of a middle ray."""
+def simulator(
+    hu: np.ndarray, sizes_mm: tuple[float, float, float], folder: Path
+) -> gecatsim.CatSim:
+    """XCIST's generic scanner with its water correction, for (slices, rows, columns) of HU."""
     examples = Path(gecatsim.__file__).parent / "examples" / "cfg"
     parts = ("Phantom_Sample", "Scanner_Sample_generic", "Protocol_Sample_axial")
     ct = gecatsim.CatSim(*(str(examples / part) for part in parts))
     ct.resultsName = str(folder / "scan")
-    vars(ct.phantom).update(filename=str(write_patient(series, folder)), scale=1.0)
-    vars(ct.scanner).update(detectorRowsPerMod=ROWS, detectorRowCount=ROWS)
-    vars(ct.protocol).update(
-        viewsPerRotation=SCANNED_VIEWS,
-        viewCount=SCANNED_VIEWS,
-        stopViewId=SCANNED_VIEWS - 1,
-        mA=100,
-        maxPrep=-1,
-    )
+    vars(ct.phantom).update(filename=str(write_patient(hu, sizes_mm, folder)), scale=1.0)
     vars(ct.physics).update(
         energyCount=12,
         rowSampleCount=1,
@@ -79,6 +72,21 @@ def scan(series: Series, folder: Path) -> dict[str, np.ndarray]:
         BHC_poly_order=5,
         BHC_max_length_mm=500,
         BHC_length_step_mm=10,
+    )
+    return ct
+
+
+def scan(series: Series, folder: Path) -> dict[str, np.ndarray]:
+    """Line integrals with and without XCIST's water correction, and the photons of a middle ray."""
+    pixel_mm = series.grid.pixel_size_mm
+    ct = simulator(series.reference().images[0][None], (40, pixel_mm, pixel_mm), folder)
+    vars(ct.scanner).update(detectorRowsPerMod=ROWS, detectorRowCount=ROWS)
+    vars(ct.protocol).update(
+        viewsPerRotation=SCANNED_VIEWS,
+        viewCount=SCANNED_VIEWS,
+        stopViewId=SCANNED_VIEWS - 1,
+        mA=100,
+        maxPrep=-1,
     )
     with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(folder):
         cfg = ct.run_all()

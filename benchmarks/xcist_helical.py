@@ -6,17 +6,15 @@ spectrum, a bowtie and noise. Install it with `pip install --only-binary gecatsi
 
 import contextlib
 import io
-import json
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import gecatsim
 import numpy as np
 from common import parser
 from scipy import ndimage
-from xcist import BONE_FROM_HU, REFERENCE_KEV
+from xcist import simulator
 
 from ctrecon import Series
 from ctrecon.evaluation.metrics import score
@@ -40,32 +38,10 @@ REPEATED_SLICES = 12
 RUNS = {"FBP of every view": "--method fbp", "Default method, 30 views a turn": "--views 30"}
 
 
-def write_patient(series: Series, folder: Path) -> Path:
-    """Water and bone, mixed to have the source's HU at the reference energy."""
-    hu = np.pad(series.images, [(REPEATED_SLICES,) * 2, (0, 0), (0, 0)], "edge")
-    bone_mu, water_mu = (gecatsim.GetMu(name, REFERENCE_KEV)[0] for name in ("bone", "water"))
-    bone = np.maximum(hu - BONE_FROM_HU, 0) / (1000 * (bone_mu / water_mu - 1) - BONE_FROM_HU)
-    shares = {"water": np.maximum(1 + hu / 1000 - bone * bone_mu / water_mu, 0), "bone": bone}
-    sizes_mm = EvenStack.fit(series.planes).step_mm, *[series.grid.pixel_size_mm] * 2
-    layout = dict(zip(("slices", "rows", "cols"), hu.shape, strict=True))
-    for axis, count, size_mm in zip("zyx", hu.shape, sizes_mm, strict=True):
-        layout |= {f"{axis}_size": size_mm, f"{axis}_offset": (count + 1) / 2}
-    layout["volumefractionmap_datatype"] = "float"
-    description = {name: [value] * len(shares) for name, value in layout.items()}
-    description |= {"n_materials": len(shares), "mat_name": list(shares)}
-    description["volumefractionmap_filename"] = [f"{name}.raw" for name in shares]
-    for name, share in shares.items():
-        share.astype(np.float32).tofile(folder / f"{name}.raw")
-    (folder / "patient.json").write_text(json.dumps(description))
-    return folder / "patient.json"
-
-
 def scan(series: Series, scratch: Path, out: Path) -> None:
-    examples = Path(gecatsim.__file__).parent / "examples" / "cfg"
-    parts = ("Phantom_Sample", "Scanner_Sample_generic", "Protocol_Sample_axial")
-    ct = gecatsim.CatSim(*(str(examples / part) for part in parts))
-    ct.resultsName, views = str(scratch / "scan"), VIEWS_A_TURN * TURNS
-    vars(ct.phantom).update(filename=str(write_patient(series, scratch)), scale=1.0)
+    hu = np.pad(series.images, [(REPEATED_SLICES,) * 2, (0, 0), (0, 0)], "edge")
+    step_mm, pixel_mm = EvenStack.fit(series.planes).step_mm, series.grid.pixel_size_mm
+    ct, views = simulator(hu, (step_mm, pixel_mm, pixel_mm), scratch), VIEWS_A_TURN * TURNS
     vars(ct.scanner).update(
         detectorRowsPerMod=ROWS,
         detectorRowCount=ROWS,
@@ -85,19 +61,7 @@ def scan(series: Series, scratch: Path, out: Path) -> None:
         mA=50,
         maxPrep=-1,
     )
-    vars(ct.physics).update(
-        energyCount=12,
-        colSampleCount=1,
-        rowSampleCount=1,
-        srcXSampleCount=1,
-        srcYSampleCount=1,
-        viewSampleCount=1,
-        callback_post_log="Prep_BHC_Accurate",
-        EffectiveMu=10 * WATER_ATTENUATION_PER_MM,
-        BHC_poly_order=5,
-        BHC_max_length_mm=500,
-        BHC_length_step_mm=10,
-    )
+    vars(ct.physics).update(colSampleCount=1, srcXSampleCount=1)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(scratch):
         cfg = ct.run_all()
     lines = np.fromfile(scratch / "scan.prep", np.float32).reshape(views, ROWS, CHANNELS)

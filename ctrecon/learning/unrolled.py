@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ctrecon.evaluation.metrics import SCORED_HU
+from ctrecon.evaluation.pictures import WINDOWS_HU
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
 from ctrecon.learning.scanned import draw_scan
@@ -25,7 +26,6 @@ from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 # Sigma and the spread are learned as logarithms.
 POSITIVE_COLUMNS = (0, 4)
-SOFT_TISSUE_WINDOW_HU = (-160, 240)
 # No scan is rewarded for errors below this, in solver units: 2 HU.
 LEAST_ERROR = 1e-3
 POSES = 72
@@ -80,7 +80,7 @@ class Unrolled(nn.Module):
         """The logarithm evens out easy and hard scans."""
         highest = (SCORED_HU[1] - AIR_HU) / HU_PER_UNIT
         error = torch.where(image > highest, (x - highest).clamp(max=0), x - image)
-        low, high = ((hu - AIR_HU) / HU_PER_UNIT for hu in SOFT_TISSUE_WINDOW_HU)
+        low, high = ((hu - AIR_HU) / HU_PER_UNIT for hu in WINDOWS_HU["soft tissue"])
         weight = 1 + self.options.soft_tissue_weight * ((image > low) & (image < high))
         return ((weight * error**2).mean() / LEAST_ERROR**2 + 1).log()
 
@@ -92,8 +92,7 @@ class _Learning(Denoiser):
         self, network: nn.Module, card: Card, precision: Callable[[], AbstractContextManager[Any]]
     ) -> None:
         self.network, self.precision, self.orientations = network, precision, card.orientations
-        low, high = card.hu_range
-        self.unit, self.origin = (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
+        self.unit, self.origin = card.unit_and_origin()
 
     def __call__(self, x: Tensor, sigma: Any) -> Tensor:
         with self.precision():

@@ -1,7 +1,6 @@
 """Filtered back-projection of (detector rows, views, detectors): for a circle, and for a helix."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -60,6 +59,7 @@ def rebinned(
     """
     assert geometry.cone is not None
     cone, spacing = geometry.cone, geometry.ray_spacing_mm
+    edges_mm = (centred_mm(2, cone.rows * cone.row_spacing_mm) - cone.row_offset_mm).tolist()
     count = 2 * math.ceil(np.abs(geometry.distances_mm()).max() / spacing) + 1
     step = np.ptp(geometry.turned_rad) / max(1, geometry.views - 1)
     directions = max(1, round(math.pi / step))
@@ -80,7 +80,7 @@ def rebinned(
                 align_corners=False,
             )[0]
             share = (to_axis + y_mm * math.cos(angle) - x_mm * math.sin(angle)) / length
-            ends = [source_z + (detector_z + z - source_z) * share for z in _edges_mm(geometry)]
+            ends = [source_z + (detector_z + z - source_z) * share for z in edges_mm]
             low, high = volume.index_at(np.array([float(ends[0].min()), float(ends[1].max())]))
             near = slice(max(0, math.floor(low)), max(0, math.ceil(high) + 1))
             height = source_z - detector_z + (z_mm[near] - source_z) / share
@@ -126,11 +126,6 @@ def _lerp(values: Tensor, positions: np.ndarray, axis: int) -> Tensor:
     below = at.floor().long()
     above = (below + 1).clamp(max=values.shape[axis] - 1)
     return torch.lerp(values.gather(axis, below), values.gather(axis, above), at - below)
-
-
-def _edges_mm(geometry: ScanGeometry) -> list[float]:
-    assert geometry.cone is not None
-    return replace(geometry.cone, rows=geometry.cone.rows + 1).row_positions_mm()[[0, -1]].tolist()
 
 
 def _pixel_mm(volume: VolumeGrid) -> float:

@@ -44,6 +44,11 @@ class Card(Table):
             raise ValueError("the HU range must rise")
         return self
 
+    def unit_and_origin(self) -> tuple[float, float]:
+        """Of the network's scale, in the solvers' units."""
+        low, high = self.hu_range
+        return (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
+
 
 def training_stages(training: dict[str, Any]) -> list[dict[str, Any]]:
     """What each run behind a weights file spent, oldest first, as far as the file says."""
@@ -64,8 +69,7 @@ class Prior(Denoiser):
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)
         self.bf16 = self.allows_bf16 and has_fast_bf16(device)
-        low, high = card.hu_range
-        self.unit, self.origin = (high - low) / HU_PER_UNIT, (low - AIR_HU) / HU_PER_UNIT
+        self.unit, self.origin = card.unit_and_origin()
         self.sigma_max = card.sigma_range[1] * self.unit
         if sum(weight.numel() for weight in network.parameters()) > LARGE_NETWORK_PARAMETERS:
             recompute_activations(self.network)

@@ -45,9 +45,10 @@ class Posed:
 
 def pose(scan: Scan, block: Block, rays: Rays, *, fits_model: bool, couples: bool) -> Posed:
     """`scan` holds the block's slices alone."""
-    y, variance = rays.lines / scan.attenuation_per_unit, None
     if fits_model:
         y, variance = for_pixel_model(scan, rays)
+    else:
+        y, variance = rays.lines / scan.attenuation_per_unit, None
     # A formula gives each pixel by itself, wherever the rest of the object lies.
     plane = rays.grid if fits_model else scan.grid
     grid: ImageGrid | VolumeGrid = plane
