@@ -317,6 +317,11 @@ class ScanGeometry:
         """A circling gantry sags a little, and does not go on for turns."""
         return abs(self.pitch) > 0.1 or (abs(self.pitch) > 1e-3 and np.ptp(self.turned_rad) > 7)
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether turning the image by 180 degrees mirrors each view."""
+        return self.fan is None and self.center_offset_mm == 0
+
     def widened(self, before: int, after: int) -> "ScanGeometry":
         """With so many more detectors at each end."""
         offset_mm = self.center_offset_mm - (after - before) / 2 * self.detector_spacing_mm

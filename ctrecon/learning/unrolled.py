@@ -60,7 +60,7 @@ class Unrolled(nn.Module):
         operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
         problem = Problem(y, operator, variance if variance.numel() else None)
         steps = [Step(*row, 0.0) for row in self._tables()[scan.preset]]  # type: ignore[call-arg]
-        settings = McgSettings(contrast_boost=0, cg_steps=int(cg_steps))
+        settings = McgSettings(cg_steps=int(cg_steps))
         # The network alone may work in bf16: projections need all of float32.
         cast = partial(torch.autocast, y.device.type, torch.bfloat16)
         as_asked = partial(cast, enabled=torch.is_autocast_enabled(y.device.type))
@@ -96,6 +96,6 @@ class _Learning(Denoiser):
 
     def __call__(self, x: Tensor, sigma: Any) -> Tensor:
         with self.precision():
-            levels = (sigma / self.unit).expand(len(x))
+            levels = (sigma / self.unit).view(1)
             denoised = self.network((x[:, None] - self.origin) / self.unit, levels)
         return denoised[:, 0].float() * self.unit + self.origin

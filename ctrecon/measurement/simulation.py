@@ -23,6 +23,7 @@ from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
 RAYS_A_PIXEL = 2
 NO_FAULTS = Faults()
 VIEWS_AT_ONCE, WINDOW_STEP = 16, 16
+SLICES_AT_ONCE, PIXELS_AT_ONCE = 8, 2**21
 # Neighbouring blocks ask for the same views.
 KEPT_RAYS = 2**22
 
@@ -56,7 +57,7 @@ def simulate_scan(
     if isinstance(grid, VolumeGrid):
         paths = _view_paths(materials, replace(grid, plane=source.grid), geometry, ideal)
     else:
-        paths = _slice_paths(materials, source.grid, geometry, ideal)
+        paths = _slice_paths(materials, len(source), source.grid, geometry, ideal)
     gains = np.random.default_rng(entropy((seed, GAIN_STREAM)))
     log_gains = gains.normal(0, faults.gain_error, (cone.rows if cone else 1, geometry.detectors))
 
@@ -91,10 +92,34 @@ def simulate_scan(
     )
 
 
-def _slice_paths(materials: Loader, grid: ImageGrid, geometry: ScanGeometry, ideal: bool) -> Loader:
+def _slice_paths(
+    materials: Loader, slices: int, grid: ImageGrid, geometry: ScanGeometry, ideal: bool
+) -> Loader:
+    """Unless a stored matrix serves, a few slices cost hardly more than one."""
     fine, rays = _finer(geometry, grid, ideal)
     operator = radon(grid, geometry, backend="torch") if ideal else SampledRadon(grid, fine)
-    return lambda index: _averaged(operator(torch.from_numpy(materials(index))), rays, -1).numpy()
+    is_sampled = isinstance(operator, SampledRadon)
+    count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, SLICES_AT_ONCE) if is_sampled else 1
+    project = _by_halves(grid, fine) if is_sampled and fine.is_symmetric else operator
+
+    @lru_cache(1)
+    def few_slices(first: int) -> np.ndarray:
+        images = np.stack([materials(index) for index in range(slices)[first : first + count]])
+        return _averaged(project(torch.from_numpy(images)), rays, -1).numpy()
+
+    return lambda index: few_slices(index - index % count)[index % count]
+
+
+def _by_halves(grid: ImageGrid, geometry: ScanGeometry) -> Callable[[torch.Tensor], torch.Tensor]:
+    """Half of the rays serve for the others too, through the image turned by 180 degrees."""
+    others = geometry.detectors // 2
+    half = SampledRadon(grid, geometry.widened(0, -others))
+
+    def project(images: torch.Tensor) -> torch.Tensor:
+        own, turned = half(torch.stack([images, images.flip(-2, -1)]))
+        return torch.cat([own, turned[..., :others].flip(-1)], dim=-1)
+
+    return project
 
 
 def _view_paths(

@@ -67,5 +67,4 @@ def radon(
             return AstraRadon(grid, geometry)
     if not fits:
         return SampledRadon(grid, geometry)
-    symmetric = geometry.fan is None and geometry.center_offset_mm == 0
-    return MirroredRadon(grid, geometry) if symmetric else SparseRadon(grid, geometry)
+    return MirroredRadon(grid, geometry) if geometry.is_symmetric else SparseRadon(grid, geometry)

@@ -6,6 +6,8 @@ linearly between the two pixels beside each crossing. This is ASTRA's `linear` k
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +57,7 @@ def trace(grid: ImageGrid, geometry: ScanGeometry) -> Iterator[Rays]:
 
 
 class _Crossings(NamedTuple):
-    """`Rays` on a device, with `first` and `slope` on grid_sample's scale of -1 to 1."""
+    """`Rays` on a device."""
 
     number: Tensor
     first: Tensor
@@ -63,12 +65,30 @@ class _Crossings(NamedTuple):
     step_mm: Tensor
     along_columns: bool
 
+    def sums(self, values: Tensor, rises: Tensor) -> Tensor:
+        """Along each ray, of `_tables`. The cost hardly grows with their batch."""
+        lines, width, _ = values.shape
+        line = torch.arange(lines, dtype=torch.int32, device=values.device)
+        across = torch.addcmul(self.first[:, None] + 1, self.slope[:, None], line.to(values.dtype))
+        left = across.clamp_(0, width - 1).int().add_(line * width)
+        gather = partial(functional.embedding_bag, left, mode="sum")
+        between = gather(rises.flatten(0, 1), per_sample_weights=across.frac_())
+        return (gather(values.flatten(0, 1)) + between) * self.step_mm[:, None]
+
     def points(self, image: Tensor) -> Tensor:
-        """As grid_sample takes them: (1, rays, lines, 2)."""
-        lines = image.shape[-2]
+        """As grid_sample takes them: (1, rays, lines, 2), from -1 to 1."""
+        lines, width = image.shape[-2:]
         line = torch.arange(lines, dtype=image.dtype, device=image.device)
-        across = torch.addcmul(self.first[:, None], self.slope[:, None], line)
+        first, slope = (2 * self.first + 1) / width - 1, 2 * self.slope / width
+        across = torch.addcmul(first[:, None], slope[:, None], line)
         return torch.stack([across, ((2 * line + 1) / lines - 1).expand_as(across)], dim=-1)[None]
+
+
+def _tables(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel and the rise to the next, as (lines, pixels with a zero at each end, batch)."""
+    # embedding_bag is many times slower for a batch of one.
+    padded = functional.pad(images.permute(1, 2, 0), (0, int(len(images) == 1), 1, 2)).contiguous()
+    return padded[:, :-1].contiguous(), padded.diff(dim=1)
 
 
 class SampledRadon(Radon):
@@ -76,11 +96,10 @@ class SampledRadon(Radon):
 
     def forward(self, x: Tensor) -> Tensor:
         y = x.new_zeros(len(x), self.geometry.views * self.geometry.detectors)
-        oriented = x[None].contiguous(), x[None].mT.contiguous()
-        for rays in self._chunks(x):
-            image = oriented[rays.along_columns]
-            samples = functional.grid_sample(image, rays.points(image), align_corners=False)
-            y[:, rays.number] = samples[0].sum(dim=-1) * rays.step_mm
+        for along_columns, chunks in groupby(self._chunks(x), lambda rays: rays.along_columns):
+            tables = _tables(x.mT if along_columns else x)
+            for rays in chunks:
+                y[:, rays.number] = rays.sums(*tables).T[: len(x)]
         return y.unflatten(1, self.geometry.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -106,15 +125,9 @@ def _crossings(grid: ImageGrid, geometry: ScanGeometry, like: Tensor) -> list[_C
     """All chunks reach the device together, and are views of what arrives."""
     if not (chunks := list(trace(grid, geometry))):
         return []
-
-    def scaled(rays: Rays) -> Tensor:
-        width = grid.rows if rays.along_columns else grid.columns
-        values = (2 * rays.first + 1) / width - 1, 2 * rays.slope / width, rays.step_mm
-        return torch.as_tensor(np.stack(values), dtype=like.dtype, device="cpu")
-
     sizes = [len(rays.number) for rays in chunks]
     numbers = torch.as_tensor(np.concatenate([rays.number for rays in chunks]), device=like.device)
-    lines = torch.cat([scaled(rays) for rays in chunks], dim=1).to(like.device)
+    lines = like.new_tensor(np.hstack([(rays.first, rays.slope, rays.step_mm) for rays in chunks]))
     parts = zip(chunks, numbers.split(sizes), lines.split(sizes, dim=1), strict=True)
     return [
         _Crossings(number, first, slope, step_mm, rays.along_columns)

@@ -29,7 +29,7 @@ class Denoiser(ABC):
     """The zero of its training images."""
 
     orientations: int = 1
-    """2 if an image may be mirrored for it (and CT shifted), and 8 if turned as well."""
+    """2 if an image may be mirrored and shifted for it, and 8 if turned as well."""
 
     schedules: Mapping[str, Schedule] = MappingProxyType({})
     """The steps of `mcg` that it was trained through, by preset."""

@@ -153,7 +153,7 @@ class NCSNpp(nn.Module):
         )
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma` (batch,)."""
+        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma`, (batch,) or (1,)."""
         phase = math.tau * sigma.log()[:, None] * self.frequencies
         embedding = self.embed(torch.cat([phase.sin(), phase.cos()], dim=1))
         pyramid = pad_to_multiple(2 * x - 1, self.stride)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctrecon.priors.denoiser import Denoiser, Wrapped
 
 PLANE = (-2, -1)
-# Each row and each column of a U-Net's coarsest cell once. Their number is odd, so that each
-# shift meets each orientation.
-SHIFTS = ((0, 0), (3, -3), (-2, 3), (1, 2), (-4, -1), (2, -4), (-1, -2), (-3, 1), (4, 4))
+# The side of a U-Net's coarsest cell. The shifts take each of its rows and columns once, and their
+# number is odd, so that each meets each orientation.
+CELL = 8
+SHIFTS = ((0, 0), (3, 5), (6, 3), (1, 2), (4, 7), (2, 4), (7, 6), (5, 1), (4, 4))
 
 
 class _Pose(NamedTuple):
@@ -22,12 +24,14 @@ class _Pose(NamedTuple):
     across: int
 
     def show(self, x: Tensor) -> Tensor:
-        return x.roll((self.down, self.across), PLANE).rot90(self.turns, PLANE).flip(self.flipped)
+        """Shifted by padding, since wrapping around would join unlike borders in a false edge."""
+        margins = self.across, CELL - self.across, self.down, CELL - self.down
+        x = functional.pad(x, margins, "reflect" if min(x.shape[-2:]) > CELL else "replicate")
+        return x.rot90(self.turns, PLANE).flip(self.flipped)
 
     def undo(self, x: Tensor) -> Tensor:
-        return (
-            x.flip(self.flipped).rot90(-self.turns, PLANE).roll((-self.down, -self.across), PLANE)
-        )
+        x = x.flip(self.flipped).rot90(-self.turns, PLANE)[..., self.down :, self.across :]
+        return x[..., : x.shape[-2] + self.down - CELL, : x.shape[-1] + self.across - CELL]
 
 
 class Turned(Wrapped):
@@ -46,7 +50,7 @@ class Turned(Wrapped):
         call = next(self._calls)
         firsts = [self._first] * len(x) if isinstance(self._first, int) else self._first
         runs = [(first, len(list(items))) for first, items in groupby(firsts)]
-        poses = [self._pose(first + call, x) for first, _ in runs]
+        poses = [self._pose(first + call) for first, _ in runs]
         parts = x.split([size for _, size in runs])
         if x.shape[-2] == x.shape[-1] or len({pose.turns % 2 for pose in poses}) == 1:
             return self._denoised(parts, poses, sigma)
@@ -64,12 +68,9 @@ class Turned(Wrapped):
         denoised, share = self.prior.with_variance(_joined([*map(_Pose.show, poses, parts)]), sigma)
         return back(denoised), back(share) if isinstance(share, Tensor) else share
 
-    def _pose(self, call: int, x: Tensor) -> _Pose:
+    def _pose(self, call: int) -> _Pose:
         turns, mirror = divmod(call % self.orientations, 2)
-        # A shift wraps around, which would join a photograph's unlike borders in a false edge.
-        is_photograph = x.ndim == 4 and x.shape[1] > 1
-        shift = (0, 0) if is_photograph else SHIFTS[call % len(SHIFTS)]
-        return _Pose(turns, [-1] if mirror else [], *shift)
+        return _Pose(turns, [-1] if mirror else [], *SHIFTS[call % len(SHIFTS)])
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -24,7 +24,12 @@ class Residual(Block):
 
     def compute(self, x: Tensor, embedding: Tensor) -> Tensor:
         scale, shift = self.modulation(embedding)[:, :, None, None].chunk(2, dim=1)
-        return x + self.second(functional.silu(torch.addcmul(shift, self.first(x), 1 + scale)))
+        if len(embedding) == 1:  # one level for all: scaling the kernel saves a pass over them
+            kernel = self.first.weight * (1 + scale[0, :, None])
+            h = functional.conv2d(x, kernel, shift.flatten(), padding=1)
+        else:
+            h = torch.addcmul(shift, self.first(x), 1 + scale)
+        return self.second(functional.silu(h, inplace=not h.requires_grad)).add_(x)
 
 
 class UNet(nn.Module):
@@ -68,7 +73,7 @@ class UNet(nn.Module):
         nn.init.zeros_(self.head.weight)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma` (batch,)."""
+        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma`, (batch,) or (1,)."""
         rows, columns = x.shape[-2:]
         noise = sigma[:, None, None, None]
         total = (noise**2 + self.data_deviation**2).sqrt()

@@ -14,12 +14,11 @@ from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import METHODS, Solver
 from ctrecon.support.tables import suggestion
 
-# The methods' own defaults suit CT, where the data fix all coarse shapes and there is soft tissue.
+# The methods' own defaults suit CT, where the data fix all coarse shapes.
 IMAGE_MCG = {
     "gradient": "backward",
     "gradient_weight": 1.0,
     "momentum": 0,
-    "contrast_boost": 0,
     "first_noise_share": 1.3,
     "last_noise_share": 0.7,
 }

@@ -22,7 +22,7 @@ class McgSettings(Table):
     # From 2 on, each step overshoots by more than the last.
     gradient_weight: Annotated[float, Field(ge=0, lt=2)] = 1.6
     momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
-    contrast_boost: Annotated[float, Field(ge=0, le=1)] = 0.4
+    contrast_boost: Annotated[float, Field(ge=0, le=1)] = 0.0
     spread: PositiveFloat = 1.8
     cg_steps: PositiveInt = 3
     neighbour_pull: NonNegativeFloat = 0.3
@@ -42,7 +42,7 @@ class Step(NamedTuple):
 def beside_learned(tuned: Mapping[str, Any], schedule: Schedule | None) -> dict[str, Any]:
     """Of the settings that were tuned by hand, those that a learned schedule does not replace."""
     kept = {name: tuned[name] for name in ("steps", "cg_steps") if name in tuned}
-    return kept | {"contrast_boost": 0} | ({"steps": len(schedule)} if schedule else {})
+    return kept | ({"steps": len(schedule)} if schedule else {})
 
 
 def steps_of(settings: McgSettings, learned: Iterable[Schedule] = ()) -> list[Step]:

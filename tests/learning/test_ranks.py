@@ -59,6 +59,20 @@ def test_two_ranks_are_one_rank_with_twice_the_batch(runs, network, micro_batch)
     assert runs.train("run", settings | {"images": 16}).images == 16
 
 
+def train_from_bundled(rank, runs, settings):
+    runs.train("run", settings, init="bundled")
+
+
+def test_two_ranks_train_through_the_solver_as_one_does(runs):
+    solver = {"size": 16, "steps": {"fast": 1, "default": 2}, "views": [3, 6]}
+    settings = {"solver": solver, "images": 8, "optimizer.learning_rate": 1e-6}
+    settings |= {"validation": {}}
+    on_two_ranks(train_from_bundled, runs, settings)
+    runs.train("one", settings, init="bundled")
+    found, wanted = (runs.state(name)["network"] for name in ("run", "one"))
+    torch.testing.assert_close(found, wanted, rtol=0, atol=ROUNDING)
+
+
 def test_gloo_never_holds_the_last_reference_to_a_sum(monkeypatch):
     given = []
     monkeypatch.setattr(

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 import ctrecon
 from ctrecon import InputError, Series
@@ -12,6 +15,18 @@ CLEAN = ctrecon.simulate(PATIENT, views=36).sinograms[0]
 
 def sinogram(**options):
     return ctrecon.simulate(PATIENT, views=36, **options).sinograms[0]
+
+
+@pytest.mark.parametrize("detectors", [204, 205])
+def test_slices_that_are_projected_together_get_what_the_stored_matrix_gives(detectors):
+    hu = np.stack([np.roll(TRUTH, 3 * n, axis=1) for n in range(11)])
+    series = Series(Stack.of(hu), GRID, axial_planes(11, 1))
+    scan = ctrecon.simulate(series, views=7, detectors=detectors)
+    fine = replace(scan.geometry, detectors=2 * detectors, detector_spacing_mm=1.2)
+    lines = ctrecon.radon(GRID, fine)(torch.tensor(0.0192 * (1 + hu / 1000))).numpy()
+    assert np.asarray(scan.sinograms) == pytest.approx(
+        (lines[..., ::2] + lines[..., 1::2]) / 2, abs=1e-4
+    )
 
 
 def test_a_spectrum_hardens_as_water_does():

@@ -41,6 +41,15 @@ def test_networks_keep_to_their_device_at_any_size(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_one_noise_level_serves_a_whole_batch(shape):
+    network, generator = build_network(shape), torch.Generator().manual_seed(0)
+    for weight in network.parameters():
+        weight.data.normal_(0, 0.1, generator=generator)
+    x, sigma = torch.rand(3, 1, 16, 16, generator=generator), torch.tensor([0.2])
+    torch.testing.assert_close(network(x, sigma), network(x, sigma.repeat(3)))
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def test_initial_weights_come_from_the_seed_alone(shape):
     state = torch.get_rng_state()
     first, again, other = (build_network(shape, seed=seed).stem.weight for seed in (1, 1, 2))

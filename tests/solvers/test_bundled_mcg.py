@@ -36,7 +36,7 @@ def test_the_boost_keeps_more_of_a_faint_lesion():
         without, with_lesion = (ctrecon.solve(data, operator, settings=settings) for data in y)
         return np.average((without - with_lesion)[0], weights=site) / 0.025
 
-    assert kept(contrast_boost=0) + 0.01 < kept() < 1
+    assert kept() + 0.01 < kept(contrast_boost=0.4) < 1
 
 
 def test_the_bundled_ncsnpp_is_small_and_lets_the_papers_sampler_beat_sirt():

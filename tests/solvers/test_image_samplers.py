@@ -109,9 +109,9 @@ def test_tiles_change_neither_a_pixelwise_denoiser_nor_its_gradient():
 
 
 @pytest.mark.parametrize(
-    ("known", "channels", "shown"), [(1, 1, 1), (2, 1, 18), (8, 1, 72), (2, 3, 2), (8, 3, 8)]
+    ("known", "channels", "shown"), [(1, 1, 1), (2, 1, 18), (8, 1, 72), (8, 3, 72)]
 )
-def test_turning_shows_each_orientation_shifts_only_ct_and_undoes_both(known, channels, shown):
+def test_turning_shows_each_orientation_and_shift_and_undoes_both(known, channels, shown):
     seen = set()
 
     class Watching(Denoiser):
@@ -127,6 +127,17 @@ def test_turning_shows_each_orientation_shifts_only_ct_and_undoes_both(known, ch
         assert torch.equal(denoised, x**2)
         assert torch.equal(pullback(x), 2 * x**2)
     assert len(seen) == shown
+
+
+def test_a_shift_makes_no_edge_between_unlike_borders():
+    class SteepestEdge(Denoiser):
+        orientations = 8
+
+        def __call__(self, x, sigma):
+            return torch.diff(x).abs().max().expand_as(x)
+
+    ramp, turned = torch.arange(20.0).expand(1, 3, 20, 20), Turned(SteepestEdge())
+    assert max(turned(ramp, 0.1).max() for _ in range(9)) == 1
 
 
 def test_patients_stay_upright_and_photographs_do_not():
