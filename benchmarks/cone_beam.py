@@ -22,7 +22,7 @@ from scipy import ndimage
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, ScanGeometry, Series, VolumeGrid
 from ctrecon.evaluation.metrics import score
-from ctrecon.evaluation.pictures import WINDOWS_HU, gallery
+from ctrecon.evaluation.pictures import gallery
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
 from ctrecon.geometry import even_angles_rad
 from ctrecon.io.images.series_files import read_series
@@ -30,6 +30,7 @@ from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.series import EvenStack, Stack, axial_planes
 from ctrecon.support.resample import resize
+from ctrecon.units import WINDOWS_HU
 
 WATER, PHOTONS, SIZE, VIEWS = 0.0192, 1e6, 256, 30
 FAN = FanBeam(1000.0, 500.0)

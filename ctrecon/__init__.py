@@ -30,15 +30,18 @@ if TYPE_CHECKING:
     from ctrecon.workflows.evaluate import evaluate as evaluate
     from ctrecon.workflows.inspect import inspect as inspect
     from ctrecon.workflows.prepare import prepare as prepare
+    from ctrecon.workflows.read_series import read_series as read_series
     from ctrecon.workflows.reconstruct import reconstruct as reconstruct
     from ctrecon.workflows.restore import restore as restore
     from ctrecon.workflows.sample import sample as sample
     from ctrecon.workflows.simulate import simulate as simulate
     from ctrecon.workflows.solve import solve as solve
     from ctrecon.workflows.train import train as train
+    from ctrecon.workflows.view import view as view
 
 _COMMANDS = (
-    "benchmark demo doctor evaluate inspect prepare reconstruct restore sample simulate solve train"
+    "benchmark demo doctor evaluate inspect prepare read_series reconstruct restore sample "
+    "simulate solve train view"
 )
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
     "reconstruct_all": "workflows.all_series",

@@ -56,6 +56,9 @@ class ImageGrid:
         _check_length(self.row_spacing_mm, "pixel size")
         _check_length(self.column_spacing_mm, "pixel size")
 
+    def __str__(self) -> str:
+        return f"{self.rows}x{self.columns} pixels of {self.pixel_size_mm:.3g} mm"
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns
@@ -316,6 +319,22 @@ class ScanGeometry:
     def is_helical(self) -> bool:
         """A circling gantry sags a little, and does not go on for turns."""
         return abs(self.pitch) > 0.1 or (abs(self.pitch) > 1e-3 and np.ptp(self.turned_rad) > 7)
+
+    def __str__(self) -> str:
+        beam = (
+            "helix"
+            if self.is_helical
+            else "cone"
+            if self.cone
+            else "fan"
+            if self.fan
+            else "parallel"
+        )
+        rows = f"{self.cone.rows}x" if self.cone else ""
+        return f"{self.views} {beam} views on {rows}{self.detectors} detectors"
+
+    def __repr__(self) -> str:
+        return f"<ScanGeometry: {self}>"
 
     @property
     def is_symmetric(self) -> bool:

@@ -73,6 +73,9 @@ class Scan:
     def __len__(self) -> int:
         return len(self.planes)
 
+    def __repr__(self) -> str:
+        return f"<Scan: {self.geometry}, for {len(self)} slice(s) of {self.grid}>"
+
     @property
     def attenuation_per_unit(self) -> float:
         """The attenuation per millimetre that the solvers' 1 stands for."""

@@ -1,5 +1,6 @@
 """A stack of CT slices with its place in the patient."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -22,11 +23,12 @@ SAME_DIRECTION_COSINE = 0.9999
 class Stack:
     """Equally shaped float32 planes that are loaded one at a time, so memory stays flat.
 
-    Index it for one plane; `numpy.asarray` loads them all.
+    It indexes as an array does, loading only the planes that are named.
     """
 
     shape: tuple[int, int, int]
     load: Callable[[int], np.ndarray] = field(repr=False)
+    ndim, dtype = 3, np.dtype(np.float32)
 
     @staticmethod
     def of(array: np.ndarray) -> "Stack":
@@ -38,14 +40,25 @@ class Stack:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: int) -> np.ndarray:
-        return np.asarray(self.load(range(len(self))[index]), dtype=np.float32)
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, int | np.integer):
+            return np.asarray(self.load(range(len(self))[index]), dtype=np.float32)
+        first, *rest = index if isinstance(index, tuple) and index else (index,)
+        if isinstance(first, slice):
+            return np.asarray(self.select(range(len(self))[first]))[:, *rest]
+        if np.ndim(first) > 1 or np.asarray(first).dtype.kind not in "iub":
+            return np.asarray(self)[index]
+        wanted, places = np.unique(chosen := np.arange(len(self))[first], return_inverse=True)
+        return np.asarray(self.select(wanted.tolist()))[places.reshape(np.shape(chosen)), *rest]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return (self[index] for index in range(len(self)))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.stack(list(self), dtype=dtype)
+        array = np.empty(self.shape, dtype or np.float32)
+        for index, plane in enumerate(self):
+            array[index] = plane
+        return array
 
     def select(self, indices: Sequence[int]) -> "Stack":
         return Stack((len(indices), *self.shape[1:]), lambda index: self[indices[index]])
@@ -186,6 +199,7 @@ class Series:
 
     `header` holds the patient, study and frame of reference that a derived DICOM series
     keeps, in DICOM's JSON model. It is empty when the source was not DICOM.
+    A reconstruction says in `derivation` how it was made, and keeps the `warnings` of that run.
     """
 
     images: Stack
@@ -193,6 +207,8 @@ class Series:
     planes: tuple[Plane, ...]
     header: Mapping[str, Any] = field(default_factory=dict, repr=False)
     units: Units = "hu"
+    derivation: str = field(default="", repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         expected = (len(self.planes), *self.grid.shape)
@@ -201,6 +217,39 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.planes)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.images, dtype)
+
+    def __repr__(self) -> str:
+        return f"<Series: {self.extent}>"
+
+    @property
+    def extent(self) -> str:
+        return f"{len(self)} slice(s) of {self.grid}"
+
+    @property
+    def label(self) -> str:
+        """The method and the views of a reconstruction."""
+        found = re.search(r"; method ([\w-]+); views (\d+)", self.derivation)
+        return f"{found[1]} {found[2]} views" if found else ""
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the planes lie in a patient. Those of a bare array are made up."""
+        first = self.planes[0]
+        return bool(self.header) or replace(first, thickness_mm=None) != Plane(
+            (0, 0, first.height_mm)
+        )
+
+    def with_record(self, text: str) -> "Series":
+        """From the lines of a file that ctrecon wrote: the derivation, and then the warnings."""
+        derivation, *warnings = filter(None, text.splitlines()) if text.strip() else [""]
+        is_ours = derivation.startswith("ctrecon ")
+        return replace(self, derivation=derivation, warnings=tuple(warnings)) if is_ours else self
+
+    def record(self, derivation: str) -> str:
+        return "\n".join([derivation, *self.warnings])
 
     def select(self, indices: Sequence[int]) -> "Series":
         planes = tuple(self.planes[index] for index in indices)
@@ -212,6 +261,11 @@ class Series:
         limits = (AIR_HU, max_hu) if self.units == "hu" else (-np.inf, np.inf)
         images = self.images.map(lambda hu: resize(hu.clip(*limits), target.shape), target.shape)
         return replace(self, images=images, grid=target)
+
+    def resized(self, shape: tuple[int, int]) -> "Series":
+        """Area-averaged, over the same field of view."""
+        images = self.images.map(lambda image: resize(image, shape), shape)
+        return replace(self, images=images, grid=self.grid.resized(shape))
 
     def aligned_with(self, other: "Series") -> "Series":
         """The slices that lie where those of `other` do, in its order and turned as it is."""

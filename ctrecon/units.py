@@ -12,3 +12,9 @@ HU_PER_UNIT = 2000.0
 PHOTO_RANGE = (AIR_HU, AIR_HU + HU_PER_UNIT)
 # Organs and muscle, with or without contrast agent; not fat, lung or bone.
 SOFT_TISSUE_HU = (-20.0, 200.0)
+WINDOWS_HU = {
+    "soft tissue": (-160, 240),
+    "lung": (-1000, 200),
+    "bone": (-450, 1050),
+    "brain": (0, 80),
+}

@@ -20,6 +20,7 @@ from ctrecon.cli import (
     sample,
     simulate,
     train,
+    view,
 )
 from ctrecon.cli.display import showing_notes
 from ctrecon.errors import InputError, is_out_of_memory
@@ -30,6 +31,7 @@ TO_SAVE_MEMORY = {
     "simulate": "lower --size or --views",
     "reconstruct": "lower --size, --views, --samples or --set steps",
     "evaluate": "score fewer --slices",
+    "view": "view fewer --slices",
     "prepare": "lower --workers, or the size in the --recipe",
     "train": "lower --set machine.micro_batch or machine.workers, or --set machine.recompute=true",
     "sample": "lower --size, --samples or --steps",
@@ -44,7 +46,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for module in (
-    *(demo, inspect, simulate, reconstruct, evaluate),
+    *(demo, inspect, simulate, reconstruct, evaluate, view),
     *(prepare, train, sample, benchmark, restore, doctor),
 ):
     app.command(module.__name__.rpartition(".")[2])(module.command)

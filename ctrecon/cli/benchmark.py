@@ -13,8 +13,8 @@ def command(
     suite: Annotated[
         str,
         Argument(
-            help="quick, paper, paper-samplers, realistic, ablation, lesions, images "
-            "or a TOML file."
+            help="quick, paper, paper-samplers, recent, realistic, cone, scanner, ablation, "
+            "lesions, images or a TOML file."
         ),
     ],
     out: Annotated[Path, Option(help="The folder for results. A stopped run goes on.")],

@@ -18,20 +18,25 @@ def command(
     as_json: Annotated[
         bool, Option("--json", help="Print JSON, with each slice's scores.")
     ] = False,
+    picture: Annotated[
+        Path | None, Option(help="A .png of some slices and their errors, the worst among them.")
+    ] = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
-    """Score a reconstruction: PSNR and SSIM over -1000 to 2000 HU, and RMSE."""
-    found = ctrecon.evaluate(result, reference, series=series, slices=slices)
+    """Score a reconstruction: over -1000 to 2000 HU, and in the body's soft tissue."""
+    found = ctrecon.evaluate(**o.without(locals(), "as_json"))
     if not as_json:
-        print_table([{"slices": len(found.slices)} | formatted(found.mean)])
+        print_table(
+            [{"slices": len(found.slices)} | found.mean.cells() | found.soft_tissue.cells()]
+        )
         return
-    # JSON has no infinity, which is the PSNR of equal images.
+    pairs = (
+        (found.mean, found.soft_tissue),
+        *zip(found.slices, found.soft_tissue_slices, strict=True),
+    )
+    # JSON has no infinity, which is the PSNR of equal images, and no NaN.
     mean, *each = (
-        {name: value if math.isfinite(value) else None for name, value in scores._asdict().items()}
-        for scores in (found.mean, *found.slices)
+        {k: v if math.isfinite(v) else None for k, v in (whole._asdict() | soft._asdict()).items()}
+        for whole, soft in pairs
     )
     print(json.dumps({**mean, "slices": each}, indent=2))
-
-
-def formatted(scores: tuple[float, float, float]) -> dict[str, str]:
-    psnr_db, ssim, rmse_hu = scores
-    return {"PSNR dB": f"{psnr_db:.2f}", "SSIM": f"{ssim:.4f}", "RMSE HU": f"{rmse_hu:.1f}"}

@@ -2,155 +2,84 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from ctrecon.errors import InputError
+from ctrecon.keywords import MEANING
 
 
-def _number(name: str, help: str) -> Any:
-    return Option(name, metavar="MM", help=help)
+def option(keyword: str, *flags: str, **details: Any) -> Any:
+    """With the help that the function's keyword has."""
+    unit: dict[str, Any] = {"metavar": "MM"} if keyword.endswith("_mm") else {}
+    return Option(*flags, help=MEANING[keyword], **unit | details)
 
 
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing output.")]
+_cone = partial(option, rich_help_panel="Cone beam and helix")
+_fault = partial(option, rich_help_panel="Faults to simulate")
+_correction = partial(option, rich_help_panel="Preparing measurements")
+
+Overwrite = Annotated[bool, option("overwrite", "--overwrite")]
 Names = Annotated[
     bool, Option("--list-skipped", help="List skipped files, whose paths may identify.")
 ]
-Seed = Annotated[int, Option(help="Seeds all that is random.")]
-Preset = Annotated[str, Option(help="fast, default or best.")]
-Device = Annotated[str, Option(help="auto, cpu, cuda, cuda:1, mps and so on.")]
-Backend = Annotated[str, Option(help="The projector: auto, torch or astra.")]
+Seed = Annotated[int, option("seed")]
+Preset = Annotated[str, option("preset")]
+Device = Annotated[str, option("device")]
+Backend = Annotated[str, option("backend")]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
 ]
-PriorFile = Annotated[
-    Path | None,
-    Option(
-        "--prior",
-        help="Weights, bundled-ncsnpp, a score_sde checkpoint or a diffusers model.",
-    ),
-]
-Weights = Annotated[
-    Path | None,
-    Option(metavar="PATH", help="The weights of cgan and sin-4c-prn, or a folder of them."),
-]
-HuRange = Annotated[
-    tuple[float, float] | None,
-    Option(metavar="LOW HIGH", help="The HU of black and white, for a prior that does not say."),
-]
-Shard = Annotated[
-    str | None,
-    Option(metavar="K/N", help="Do part K, from 0, of N: for job arrays. torchrun needs none."),
-]
+PriorFile = Annotated[Path | None, option("prior", "--prior")]
+Weights = Annotated[Path | None, option("weights", metavar="PATH")]
+HuRange = Annotated[tuple[float, float] | None, option("prior_range", metavar="LOW HIGH")]
+Shard = Annotated[str | None, option("shard", metavar="K/N")]
 
-SeriesNumber = Annotated[
-    int | None, Option(help="Which series, as `ctrecon inspect` numbers them.")
-]
-Slices = Annotated[str | None, Option(help="Which slices, from 0, such as 0,4,10:20.")]
-Deidentify = Annotated[bool, Option("--deidentify", help="Drop the patient's identity.")]
-Views = Annotated[int | None, Option(help="Views to simulate or to keep; for a helix, a turn.")]
-Size = Annotated[str | None, Option(metavar="N", help="Pixels a side, or ROWSxCOLUMNS.")]
-Ideal = Annotated[
-    bool, Option("--ideal", help="Data from the solver's own operator: the paper's setting.")
-]
-Photons = Annotated[float | None, Option(help="Photons per ray in air, for Poisson noise.")]
-Geometry = Annotated[str | None, Option(help="parallel (the default), fan, cone or helical.")]
-Detector = Annotated[str | None, Option(help="A fan's detector: flat (the default) or curved.")]
-Arc = Annotated[
-    float | None, Option("--arc", metavar="DEG", help="Default: 180, or 360 for a fan or a cone.")
-]
-Angles = Annotated[
-    Path | None, Option("--angles", metavar="FILE", help="A list of angles in degrees.")
-]
-SourceDistance = Annotated[float | None, _number("--source-distance", "Source to centre.")]
-DetectorDistance = Annotated[float | None, _number("--detector-distance", "Centre to detector.")]
-DetectorSpacing = Annotated[float | None, _number("--detector-spacing", "On the detector itself.")]
-CenterOffset = Annotated[
-    str | None,
-    _number("--center-offset", "The axis, from the detector's middle. A sinogram may take auto."),
-]
-PixelSize = Annotated[float | None, _number("--pixel-size", "For arrays, which do not say.")]
-SliceSpacing = Annotated[
-    float | None, _number("--slice-spacing", "Of an array, or a cone's result.")
-]
-Clockwise = Annotated[
-    bool, Option("--clockwise", help="The angles grow clockwise, as the image is shown.")
-]
+SeriesNumber = Annotated[int | None, option("series")]
+Slices = Annotated[str | None, option("slices")]
+Deidentify = Annotated[bool, option("deidentify", "--deidentify")]
+Views = Annotated[int | None, option("views")]
+Size = Annotated[str | None, option("size", metavar="N")]
+Ideal = Annotated[bool, option("ideal", "--ideal")]
+Photons = Annotated[float | None, option("photons")]
+Geometry = Annotated[str | None, option("geometry")]
+Detector = Annotated[str | None, option("detector")]
+Arc = Annotated[float | None, option("arc_deg", "--arc", metavar="DEG")]
+Angles = Annotated[Path | None, option("angles_deg", "--angles", metavar="FILE")]
+SourceDistance = Annotated[float | None, option("source_distance_mm", "--source-distance")]
+DetectorDistance = Annotated[float | None, option("detector_distance_mm", "--detector-distance")]
+DetectorSpacing = Annotated[float | None, option("detector_spacing_mm", "--detector-spacing")]
+CenterOffset = Annotated[str | None, option("center_offset_mm", "--center-offset")]
+PixelSize = Annotated[float | None, option("pixel_size_mm", "--pixel-size")]
+SliceSpacing = Annotated[float | None, option("slice_spacing_mm", "--slice-spacing")]
+Clockwise = Annotated[bool, option("clockwise", "--clockwise")]
 
+GeometryFile = Annotated[Path | None, _cone("geometry_file", metavar="FILE")]
+DetectorRows = Annotated[int | None, _cone("detector_rows")]
+RowSpacing = Annotated[float | None, _cone("row_spacing_mm", "--row-spacing")]
+RowOffset = Annotated[float | None, _cone("row_offset_mm", "--row-offset")]
+Pitch = Annotated[float | None, _cone("pitch")]
+Depth = Annotated[int | None, _cone("depth", metavar="N")]
+RotationAxis = Annotated[str | None, _cone("rotation_axis")]
 
-def _cone(*names: str, **details: Any) -> Any:
-    return Option(*names, rich_help_panel="Cone beam and helix", **details)
+Kvp = Annotated[float | None, _fault("kvp")]
+Filtration = Annotated[str | None, option("filtration_mm", "--filtration")]
+Scatter = Annotated[float | None, _fault("scatter", metavar="SHARE")]
+GainError = Annotated[float | None, _fault("gain_error", metavar="SHARE")]
+Detectors = Annotated[int | None, _fault("detectors")]
 
-
-GeometryFile = Annotated[
-    Path | None, _cone(metavar="FILE", help="RTK's geometry XML, or ASTRA's cone_vec table.")
-]
-DetectorRows = Annotated[
-    int | None, _cone(help="Rows to simulate. Default: enough for a cone, and 16 for a helix.")
-]
-RowSpacing = Annotated[
-    float | None, _cone("--row-spacing", metavar="MM", help="On the detector itself.")
-]
-RowOffset = Annotated[
-    float | None,
-    _cone("--row-offset", metavar="MM", help="The source's plane, from the middle row."),
-]
-Pitch = Annotated[float | None, _cone(help="The feed a turn, over the rows' height at the axis.")]
-Depth = Annotated[int | None, _cone(metavar="N", help="Slices out, centred on the orbit.")]
-RotationAxis = Annotated[
-    str | None, _cone(help="In a folder's pictures: vertical or horizontal. Default: found.")
-]
-
-
-def _fault(*names: str, **details: Any) -> Any:
-    return Option(*names, rich_help_panel="Faults to simulate", **details)
-
-
-def _correction(*names: str, **details: Any) -> Any:
-    return Option(*names, rich_help_panel="Preparing measurements", **details)
-
-
-Kvp = Annotated[float | None, _fault(help="A tube's spectrum, which hardens in the patient.")]
-Filtration = Annotated[
-    str | None,
-    Option(
-        "--filtration",
-        metavar="MM",
-        help="Aluminium in a kVp's beam. Default: 6. For a bowtie, values from middle to end.",
-    ),
-]
-Scatter = Annotated[
-    float | None, _fault(metavar="SHARE", help="Flat scatter, over the signal behind the patient.")
-]
-GainError = Annotated[
-    float | None, _fault(metavar="SHARE", help="The deviation of the channels' gains.")
-]
-Detectors = Annotated[int | None, _fault(help="Channels in the row. Too few truncate the patient.")]
-
-Flat = Annotated[
-    str | None, _correction(metavar="COUNTS", help="The values are counts: those in air, or auto.")
-]
-Scale = Annotated[float | None, _correction(help="Multiplies a sinogram into line integrals.")]
-Centering = Annotated[
-    str | None, _correction(help="astra (the default), or skimage for an axis at pixel N // 2.")
-]
-ChannelCorrection = Annotated[bool, _correction(help="Mend channels that would draw rings.")]
-ScatterCorrection = Annotated[
-    bool, _correction("--scatter-correction", help="Estimate flat scatter and remove it.")
-]
-WaterCorrection = Annotated[
-    str | None,
-    _correction(metavar="KVP|C0,C1,...", help="Undo beam hardening, by a kVp or a polynomial."),
-]
-Binning = Annotated[
-    int | None, _correction(metavar="N", help="Detectors to join. Default: those in a pixel.")
-]
-TruncationCorrection = Annotated[
-    bool, _correction(help="Model an object that is wider than the detector or the image.")
-]
-MetalCorrection = Annotated[bool, _correction(help="Let rays through metal count for less.")]
+Flat = Annotated[str | None, _correction("flat", metavar="COUNTS")]
+Scale = Annotated[float | None, _correction("scale")]
+Centering = Annotated[str | None, _correction("centering")]
+ChannelCorrection = Annotated[bool, _correction("channel_correction")]
+ScatterCorrection = Annotated[bool, _correction("scatter_correction", "--scatter-correction")]
+WaterCorrection = Annotated[str | None, _correction("water_correction", metavar="KVP|C0,C1,...")]
+Binning = Annotated[int | None, _correction("binning", metavar="N")]
+TruncationCorrection = Annotated[bool, _correction("truncation_correction")]
+MetalCorrection = Annotated[bool, _correction("metal_correction")]
 
 
 def shard_of(text: str | None) -> tuple[int, int]:

@@ -8,23 +8,24 @@ from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table, progress_of
 from ctrecon.io.files.text import parse_assignments
 
-METHODS_HELP = "mcg, mcg-pc, score-ct, dds, fbp, art, fista-tv, cgan, sin-4c-prn and more."
-
 
 def command(
     source: Annotated[
         Path,
         Argument(metavar="INPUT", help="A scan, a sinogram, views, or images to scan."),
     ],
-    out: Annotated[Path, Option(help="A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file.")],
-    method: Annotated[str, Option(help=METHODS_HELP)] = "mcg",
+    out: Annotated[
+        Path, Option(help="A folder for DICOM, or a .npy, .nii.gz, .nrrd, .h5 or .png.")
+    ],
+    method: Annotated[str, o.option("method")] = "mcg",
     preset: o.Preset = "default",
     assignments: o.Assignments = None,
     prior: o.PriorFile = None,
     prior_range: o.HuRange = None,
     weights: o.Weights = None,
-    samples: Annotated[int, Option(help="Write the mean of K samples and their deviation.")] = 1,
-    volume: Annotated[bool, Option(help="Let close neighbouring slices inform each other.")] = True,
+    samples: Annotated[int, o.option("samples")] = 1,
+    check: Annotated[bool, o.option("check", "--check")] = False,
+    volume: Annotated[bool, o.option("volume")] = True,
     all_series: Annotated[bool, Option("--all-series", help="Do every series of a tree.")] = False,
     series: o.SeriesNumber = None,
     slices: o.Slices = None,
@@ -58,11 +59,11 @@ def command(
     deidentify: o.Deidentify = False,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
-    units: Annotated[str | None, Option(help="For a bare sinogram: hu or attenuation.")] = None,
+    units: Annotated[str | None, o.option("units")] = None,
     water_attenuation_per_mm: Annotated[
-        float | None, Option("--water-attenuation", help="Per mm. Default: 0.0192.")
+        float | None, o.option("water_attenuation_per_mm", "--water-attenuation")
     ] = None,
-    key: Annotated[str | None, Option(help="The array to take from an HDF5 or .mat file.")] = None,
+    key: Annotated[str | None, o.option("key")] = None,
     flat: o.Flat = None,
     scale: o.Scale = None,
     centering: o.Centering = None,
@@ -88,4 +89,4 @@ def command(
         print(f"{len(result) - failed} of {len(result)} series done")
         raise Exit(1 if failed else 0)
     if result:
-        print(out)
+        print(*filter(None, [result.check, out]), sep="\n")

@@ -1,8 +1,9 @@
 """Slices side by side in a radiology window, and plots."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,51 +11,55 @@ from matplotlib.ticker import LogLocator
 
 from ctrecon.evaluation.reports.summary import Estimate
 
-WINDOWS_HU = {"soft tissue": (-160, 240), "lung": (-1000, 200), "bone": (-450, 1050)}
 ERROR_HU = 200
 PANEL_INCHES = 2.7
 GALLERY_COLUMNS = 5
+LETTERS: dict[str, Any] = {"color": "gold", "fontsize": 9, "ha": "center", "va": "center"}
 
 
-def comparison(
-    reference: np.ndarray, results: Mapping[str, np.ndarray], window: str = "soft tissue"
-) -> Figure:
-    """The reference, each result, and the last result's error, in one row."""
-    low, high = WINDOWS_HU[window]
-    panels = {f"Reference\n{window}, {low} to {high} HU": reference, **results}
-    figure = Figure(
-        (PANEL_INCHES * (len(panels) + 1.25), PANEL_INCHES + 0.45), layout="constrained"
-    )
-    axes = figure.subplots(1, len(panels) + 1)
-    for axis, (title, image) in zip(axes, panels.items(), strict=False):
-        axis.imshow(image, cmap="gray", vmin=low, vmax=high)
-        axis.set_title(title, fontsize=10, parse_math=False)
-    last = list(results)[-1]
-    shown = axes[-1].imshow(results[last] - reference, cmap="RdBu_r", vmin=-ERROR_HU, vmax=ERROR_HU)
-    axes[-1].set_title(f"Error of\n{last.splitlines()[0]}", fontsize=10, parse_math=False)
-    figure.colorbar(shown, ax=axes[-1], label="HU", shrink=0.9)
-    for axis in axes:
-        axis.set_axis_off()
+class Panel(NamedTuple):
+    """`sides` holds a letter for the left edge and one for the top."""
+
+    title: str
+    image: np.ndarray
+    limits: tuple[float, float]
+    colours: str = "gray"
+    sides: str = ""
+
+
+def sheet(rows: Sequence[Sequence[Panel]], title: str = "", aspect: float = 1) -> Figure:
+    """A scale that is not grey gets a bar, at the last panel in the row that has it."""
+    columns, bars = len(rows[0]), len({panel.colours for panel in rows[0]} - {"gray"})
+    width, height = PANEL_INCHES * columns + 0.7 * bars, (PANEL_INCHES + 0.4) * len(rows)
+    figure = Figure((width, height + 0.3 * bool(title)), layout="constrained")
+    if title:
+        figure.suptitle(title, fontsize=10)
+    for axes, row in zip(figure.subplots(len(rows), columns, squeeze=False), rows, strict=True):
+        scales = {}
+        for axis in axes:
+            axis.set_axis_off()
+        for axis, (name, image, (low, high), colours, sides) in zip(axes, row, strict=False):
+            scales[colours] = axis.imshow(
+                image, colours, vmin=low, vmax=high, aspect=aspect, interpolation="none"
+            )
+            axis.set_title(name, fontsize=10, parse_math=False)
+            for letter, place in zip(sides, ((0.03, 0.5), (0.5, 0.96)), strict=False):
+                axis.annotate(letter, place, xycoords="axes fraction", **LETTERS)
+        for colours in scales.keys() - {"gray"}:
+            figure.colorbar(scales[colours], ax=scales[colours].axes, shrink=0.8)
     return figure
+
+
+def in_rows(panels: Sequence[Panel]) -> list[Sequence[Panel]]:
+    columns = math.ceil(len(panels) / math.ceil(len(panels) / GALLERY_COLUMNS))
+    return [panels[first : first + columns] for first in range(0, len(panels), columns)]
 
 
 def gallery(
-    panels: Mapping[str, np.ndarray], limits: tuple[float, float], colours: str = "gray"
+    images: Mapping[str, np.ndarray], limits: tuple[float, float], colours: str = "gray"
 ) -> Figure:
-    """Images on one scale, side by side. A scale that is not grey gets a bar."""
-    rows = math.ceil(len(panels) / GALLERY_COLUMNS)
-    columns, bar = math.ceil(len(panels) / rows), colours != "gray"
-    size = PANEL_INCHES * columns + 0.8 * bar, (PANEL_INCHES + 0.4) * rows
-    figure = Figure(size, layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False).ravel()
-    for axis in axes:
-        axis.set_axis_off()
-    for axis, (title, image) in zip(axes, panels.items(), strict=False):
-        shown = axis.imshow(image, colours, vmin=limits[0], vmax=limits[1], interpolation="none")
-        axis.set_title(title, fontsize=10, parse_math=False)
-    if bar:
-        figure.colorbar(shown, ax=axes.tolist(), shrink=0.8 / rows)
-    return figure
+    """Images on one scale, side by side."""
+    return sheet(in_rows([Panel(title, image, limits, colours) for title, image in images.items()]))
 
 
 def photo_gallery(panels: Mapping[str, np.ndarray]) -> Figure:

@@ -1,5 +1,6 @@
 """What PSNR hides: lost lesions, shifted CT numbers and blobs that are not there."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,12 @@ from ctrecon.units import SOFT_TISSUE_HU
 
 SMOOTHING_MM = 1.0
 MARGIN_MM = 2.0
+# Between the rims of two discs, so that an observer of one does not see the other.
+SITE_GAP_MM = 18.0
 BLOB_MM, BLOB_HU = 10.0, 50.0
 SUBSAMPLES = 4
+
+Site = tuple[int, int]
 
 
 class Disc(NamedTuple):
@@ -47,16 +52,25 @@ def _disc_means(image: np.ndarray, diameter_mm: float, grid: ImageGrid) -> np.nd
     return signal.fftconvolve(image.astype(float), kernel / kernel.sum(), mode="same")
 
 
-def lesion_site(hu: np.ndarray, grid: ImageGrid, diameter_mm: float) -> np.ndarray | None:
-    """A disc's coverage of each pixel, in the most uniform soft tissue that has room for it."""
+def lesion_sites(hu: np.ndarray, grid: ImageGrid, diameter_mm: float, most: int = 1) -> list[Site]:
+    """The most uniform places in soft tissue that have room for a disc, well apart."""
     span = diameter_mm + 2 * MARGIN_MM
     room = _depth_mm(hu, grid) > span / 2
-    if not room.any():
-        return None
     variance = _disc_means(hu.astype(float) ** 2, span, grid) - _disc_means(hu, span, grid) ** 2
-    centre = np.zeros(hu.shape)
-    centre.flat[np.where(room, variance, np.inf).argmin()] = 1
-    coverage = signal.fftconvolve(centre, _kernel(diameter_mm, grid).astype(float), mode="same")
+    sites: list[Site] = []
+    while room.any() and len(sites) < most:
+        row, column = divmod(int(np.where(room, variance, np.inf).argmin()), hu.shape[1])
+        sites.append((row, column))
+        offsets_mm = (np.moveaxis(np.indices(hu.shape), 0, -1) - sites[-1]) * _spacing(grid)
+        room &= np.linalg.norm(offsets_mm, axis=-1) > SITE_GAP_MM + diameter_mm
+    return sites
+
+
+def disc_coverage(sites: Sequence[Site], grid: ImageGrid, diameter_mm: float) -> np.ndarray:
+    """How much of each pixel the discs at those sites cover."""
+    centres = np.zeros(grid.shape)
+    centres[tuple(np.transpose(sites))] = 1
+    coverage = signal.fftconvolve(centres, _kernel(diameter_mm, grid).astype(float), mode="same")
     return coverage.round(6).astype(np.float32)
 
 

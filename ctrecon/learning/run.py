@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ctrecon.errors import InputError
-from ctrecon.evaluation.pictures import comparison, photo_gallery
+from ctrecon.evaluation.pictures import gallery, photo_gallery
 from ctrecon.io.files.versions import reading
 from ctrecon.io.models.checkpoint import read_checkpoint, write_checkpoint
 from ctrecon.io.models.dataset import Split
@@ -22,6 +22,7 @@ from ctrecon.learning.validation import Outcome, validate
 from ctrecon.priors.prior import Prior, training_stages
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
+from ctrecon.units import WINDOWS_HU
 from ctrecon.version import VERSION
 
 CHECKPOINT, LAST, BEST = "checkpoint.pt", "last.safetensors", "best.safetensors"
@@ -163,6 +164,7 @@ class Run:
 
 
 def _picture(outcome: Outcome) -> Figure:
+    images = {"Reference": outcome.reference, "Result": outcome.result}
     if outcome.reference.ndim == 2:
-        return comparison(outcome.reference, {"Result": outcome.result})
-    return photo_gallery({"Reference": outcome.reference, "Result": outcome.result})
+        return gallery(images, WINDOWS_HU["soft tissue"])
+    return photo_gallery(images)

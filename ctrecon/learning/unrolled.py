@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from ctrecon.evaluation.metrics import SCORED_HU
-from ctrecon.evaluation.pictures import WINDOWS_HU
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
 from ctrecon.learning.scanned import draw_scan
@@ -22,7 +21,7 @@ from ctrecon.solvers.methods.mcg import estimates
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.schedule import McgSettings, Step, steps_of
-from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.units import AIR_HU, HU_PER_UNIT, WINDOWS_HU
 
 # Sigma and the spread are learned as logarithms.
 POSITIVE_COLUMNS = (0, 4)

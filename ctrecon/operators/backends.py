@@ -36,9 +36,17 @@ def radon(
 
     "auto" takes the stored matrix where it fits, since that is the fastest and takes a batch in
     one call; otherwise ASTRA where it is installed and accurate; otherwise plain torch.
-    A geometry with a `cone` takes a `VolumeGrid`, and gives (detector rows, views, detectors).
+
+    grid: The pixels. A geometry with a `cone` takes a `VolumeGrid`.
+    geometry: The rays. A cone's give (detector rows, views, detectors).
+    backend: auto, torch or astra.
+    device: Where it will mostly run. It works on its input's device in any case.
     """
     device = torch.device(device)
+    if not (isinstance(grid, ImageGrid | VolumeGrid) and isinstance(geometry, ScanGeometry)):
+        raise InputError(
+            "radon takes an ImageGrid and a ScanGeometry, as a Scan's grid and geometry"
+        )
     if backend not in BACKENDS:
         raise InputError(f"unknown backend {backend!r}; {suggestion(backend, BACKENDS)}")
     if isinstance(grid, VolumeGrid) != (geometry.cone is not None):

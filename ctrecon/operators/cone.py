@@ -77,7 +77,7 @@ class ConeRadon(Radon):
             volume.copy_(_transposed(columns[None]).view_as(volume))
         return x
 
-    def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
+    def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
         method = cone_fbp.rebinned if self.geometry.is_helical else cone_fbp.fdk
         return torch.stack([method(lines, self.volume, self.geometry, filter) for lines in y])
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
+from ctrecon.support.arrays import Array, as_given, as_tensor
 
 Map = Callable[[Tensor], Tensor]
 
@@ -57,11 +58,18 @@ class Operator(ABC):
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor: ...
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return _batched(x, self.image_shape, self.forward, self.adjoint)
+    def __call__(self, x: Array) -> Array:
+        """The measurements of images: a tensor for a tensor, and NumPy for NumPy."""
+        return batched(x, self.image_shape, lambda x: _Linear.apply(x, self.forward, self.adjoint))
 
-    def T(self, y: Tensor) -> Tensor:
-        return _batched(y, self.measurement_shape, self.adjoint, self.forward)
+    def T(self, y: Array) -> Array:
+        """The adjoint."""
+        return batched(
+            y, self.measurement_shape, lambda y: _Linear.apply(y, self.adjoint, self.forward)
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: from {self.image_shape} to {self.measurement_shape}>"
 
     def approximate_inverse(self, y: Tensor) -> Tensor:
         """A cheap, differentiable stand-in for the pseudo-inverse: the paper's weight W."""
@@ -107,11 +115,11 @@ def _like(per_item: Tensor, batch: Tensor) -> Tensor:
     return per_item.reshape(-1, *[1] * (batch.ndim - 1))
 
 
-def _batched(x: Tensor, shape: tuple[int, ...], apply: Map, adjoint: Map) -> Tensor:
+def batched(given: Array, shape: tuple[int, ...], apply: Map) -> Array:
+    """Lets a function of tensors with one leading axis take any leading axes, and NumPy."""
+    x = as_tensor(given)
     if x.shape[-len(shape) :] != shape:
         hint = "; it looks transposed" if x.shape[-len(shape) :] == shape[::-1] else ""
         raise InputError(f"expected a shape that ends in {shape}, not {tuple(x.shape)}{hint}")
-    if x.dtype not in (torch.float32, torch.float64):
-        x = x.float()
-    result = _Linear.apply(x.reshape(-1, *shape), apply, adjoint)
-    return result.reshape(*x.shape[: -len(shape)], *result.shape[1:])
+    result = apply(x.reshape(-1, *shape))
+    return as_given(result.reshape(*x.shape[: -len(shape)], *result.shape[1:]), given)

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, centred_mm, check_source_outside
 from ctrecon.operators import filters
-from ctrecon.operators.linear import Map, Operator, ratio
+from ctrecon.operators.linear import Map, Operator, batched, ratio
+from ctrecon.support.arrays import Array
+from ctrecon.support.tables import suggestion
 
 # How many interpolation points are held at once.
 CHUNK_POINTS = 2**21
@@ -48,8 +51,13 @@ class Radon(Operator):
         weighted = y * self.constant(self._ray_weights, y)
         return self._spread(filters.apply_filter(weighted, self.constant(self._ramp, y)))
 
-    def fbp(self, y: Tensor, filter: filters.FilterName = "ramp") -> Tensor:
-        """Filtered back-projection of (batch, views, detectors)."""
+    def fbp(self, y: Array, filter: filters.FilterName = "ramp") -> Array:
+        """Filtered back-projection, with a ramp, shepp-logan, cosine, hamming or hann filter."""
+        if filter not in filters.WINDOWS:
+            raise InputError(f"unknown filter {filter!r}; {suggestion(filter, filters.WINDOWS)}")
+        return batched(y, self.measurement_shape, lambda y: self._fbp(y, filter))
+
+    def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
         pixel_mm = min(self.grid.row_spacing_mm, self.grid.column_spacing_mm)
         wide, margins = filters.filtering_detector(self.geometry)
         weighted = functional.pad(y * self.constant(self._ray_weights, y), margins)

@@ -21,10 +21,12 @@ def load_prior(
     device: str = "auto",
     compile: bool = False,
 ) -> Prior:
-    """Load a weights file, a diffusers pipeline, "bundled-ncsnpp", "bundled-colour" or the default.
+    """Load a prior once, for many calls.
 
-    A score_sde checkpoint or a diffusers model of one channel does not say which HU its black and
-    white stand for, so it needs `hu_range`. `compile` uses `torch.compile` where that works.
+    path: Weights, a diffusers pipeline, "bundled-ncsnpp" or "bundled-colour". Default: "bundled".
+    hu_range: The HU of black and white, for a score_sde checkpoint or a grey diffusers model.
+    device: auto, cpu, cuda, cuda:1, mps and so on.
+    compile: Use `torch.compile` where that works.
     """
     chosen = choose_device(device)
     if path is not None and str(path) not in BUNDLED and is_diffusers_source(Path(path)):

@@ -79,6 +79,9 @@ class Prior(Denoiser):
                 if isinstance(layer, nn.Conv2d | nn.Linear):
                     layer.bfloat16()
 
+    def __repr__(self) -> str:
+        return f"<Prior: {self.card.network.get('kind')}, sha256 {self.sha256[:12]}>"
+
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         return self.with_variance(x, sigma)[0]
 

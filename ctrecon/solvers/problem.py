@@ -29,7 +29,7 @@ class Problem:
 
     `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each slice
     resembles the next one. `advance` is told each share of the work as it is done. `guess` is where
-    the samplers that start at little noise start from.
+    the samplers that start at little noise start from. `watch` sees the iterate after each step.
     """
 
     y: Tensor
@@ -38,6 +38,7 @@ class Problem:
     coupling: Tensor | None = None
     advance: Callable[[float], None] = field(default=_unwatched, repr=False)
     guess: Tensor | None = None
+    watch: Callable[[Tensor], object] | None = field(default=None, repr=False)
 
     def repeated(self, times: int) -> "Problem":
         """Copies of the batch, one after another, that are not coupled to each other."""
@@ -87,10 +88,12 @@ class Problem:
             target=FINAL_TOLERANCE * norm(self.y),
         )
 
-    def track(self, steps: Iterable[Step]) -> Iterator[Step]:
+    def track(self, steps: Iterable[Step], current: Callable[[], Tensor]) -> Iterator[Step]:
         listed = list(steps)
         for step in listed:
             yield step
+            if self.watch:
+                self.watch(current())
             self.advance(1 / len(listed))
 
 

@@ -33,11 +33,13 @@ def tomobar_fista(problem: Problem, steps: int, strength: float, inner_steps: in
         on_cpu = SimpleNamespace(Atools=SimpleNamespace(device_index="cpu"), nonneg_regul=1)
         return regularise(on_cpu, np.ascontiguousarray(image, np.float32), options)
 
-    images = []
+    images = problem.zeros()
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(astra.projector.delete, rays.proj_id)
         cleanup.enter_context(mock.patch.object(library, "prox_regul", regularise_on_cpu))
-        for sinogram in problem.track((problem.y / grid.pixel_size_mm).float().cpu().numpy()):
+        sinograms = (problem.y / grid.pixel_size_mm).float().cpu().numpy()
+        for index in problem.track(range(len(images)), lambda: images):
+            sinogram = sinograms[index]
             data = {"projection_norm_data": sinogram, "data_axes_labels_order": ["angles", "detX"]}
             algorithm = {
                 "iterations": steps,
@@ -46,8 +48,8 @@ def tomobar_fista(problem: Problem, steps: int, strength: float, inner_steps: in
                 "recon_mask_radius": None,
             }
             penalty = {"method": "FGP_TV", "regul_param": strength, "iterations": inner_steps}
-            images.append(tools.FISTA(data, algorithm, penalty))
-    return torch.from_numpy(np.stack(images)).to(problem.y)
+            images[index] = torch.from_numpy(tools.FISTA(data, algorithm, penalty))
+    return images
 
 
 def _in_float32(project: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:

@@ -5,6 +5,7 @@ from ctrecon.errors import InputError
 MAX_MATRIX = 8192
 MAX_DETECTORS = 16384
 MAX_VIEWS, MAX_VIEWS_A_TURN = 500_000, 20_000
+MAX_RECORD_BYTES = 10_240  # of how a series was made: what a DICOM comment holds
 MAX_SLICES = 100_000
 MAX_UNPACKED_BYTES = 256 * 2**30
 MAX_TEXT_BYTES = 16 * 2**20

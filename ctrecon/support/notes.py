@@ -4,5 +4,26 @@ They never hold a patient's name, birth date or ID.
 """
 
 import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 notes = logging.getLogger("ctrecon")
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Those of this thread. By a filter, since a handler would keep Python from printing them."""
+    found: list[str] = []
+    thread = threading.get_ident()
+
+    def record(entry: logging.LogRecord) -> bool:
+        if entry.levelno >= logging.WARNING and entry.thread == thread:
+            found.append(" ".join(entry.getMessage().split()))
+        return True
+
+    notes.addFilter(record)
+    try:
+        yield found
+    finally:
+        notes.removeFilter(record)

@@ -1,13 +1,16 @@
 """`ctrecon reconstruct --all-series`."""
 
 from dataclasses import dataclass
+from inspect import signature
 from pathlib import Path
 from typing import Any, Literal
 
 from ctrecon.errors import InputError
+from ctrecon.evaluation.sheets import is_picture
 from ctrecon.io.files.outputs import check_output, is_occupied
 from ctrecon.io.images.dicom import FoundSeries, find_series
 from ctrecon.io.images.series_files import split_suffix
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
@@ -23,18 +26,24 @@ class Outcome:
     detail: str
 
 
+_OPTIONS = [p for name, p in signature(reconstruct).parameters.items() if name != "series"]
+
+
+@documented(_OPTIONS)
 def reconstruct_all(
     source: PathLike, *, out: PathLike, overwrite: bool = False, **options: Any
 ) -> list[Outcome]:
     """Reconstruct every CT series of a tree, going on past those that fail.
 
-    Each goes into the folder `out`; `out="x.nii.gz"` means such files in the folder `x`.
-    Outputs that exist are kept unless `overwrite`. `options` are those of `reconstruct`.
+    source: A DICOM tree.
+    out: The folder that each goes into. "x.nii.gz" means such files in the folder `x`.
+    overwrite: Replace the outputs that exist, which are otherwise kept.
     """
     if options.get("series") is not None:
         raise InputError("give --series or --all-series, not both")
-    stem, suffix = split_suffix(Path(out))
-    folder = Path(out).parent / stem
+    out = Path(out)
+    stem, suffix = (out.stem, out.suffix) if is_picture(out) else split_suffix(out)
+    folder = out.parent / stem
     survey = find_series(Path(source))
     check_output(folder, overwrite=True, inputs=[Path(source)])
     survey.note_skipped()
@@ -54,6 +63,8 @@ def reconstruct_all(
         except InputError as error:
             outcomes.append(Outcome(found.number, "failed", str(error)))
         else:
+            if result and result.check:
+                notes.info("%s", result.check)
             outcomes.append(
                 Outcome(found.number, "written" if result else "left to other shards", target.name)
             )

@@ -20,6 +20,7 @@ from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.reporting import write_study
 from ctrecon.io.files.outputs import check_output, locked
 from ctrecon.io.files.partial import Shard
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
@@ -28,6 +29,7 @@ from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
 
 
+@documented()
 def benchmark(
     suite: PathLike,
     *,
@@ -50,9 +52,16 @@ def benchmark(
 
     Results are saved slice by slice, named by a hash of the data, settings, weights and code that
     decide them. So a stopped run, which reports what it has finished, goes on where it was, and a
-    changed one reuses only what still holds, from `out` and from any run in the folder `reuse`.
-    `only` and `skip` pick rows, by label or method. `prior` replaces the prior of every row. With
-    `export_scans` it only writes the scans, and returns their folder.
+    changed one reuses only what still holds.
+
+    suite: The name of one that comes with ctrecon, or a TOML file.
+    out: The folder for results.
+    data: A DICOM tree, a data set (its test split), or photographs.
+    prior: Replaces the prior of every row.
+    only: Run these rows alone, by label or method.
+    skip: Leave these rows out.
+    reuse: Also take results that still hold from the runs in this folder.
+    export_scans: Only write the scans, and return their folder.
     """
     plan, part, source = load_suite(Path(suite)), Shard(*shard), Path(data) if data else None
     plan = plan.narrowed(_listed(only), _listed(skip))

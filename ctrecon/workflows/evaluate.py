@@ -1,83 +1,74 @@
 """`ctrecon evaluate`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ctrecon.errors import InputError
-from ctrecon.evaluation.metrics import Scores, mean_scores, score
-from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.evaluation.metrics import (
+    Scores,
+    SoftTissueScores,
+    mean_scores,
+    score,
+    soft_tissue_score,
+)
+from ctrecon.evaluation.pairing import paired
+from ctrecon.evaluation.sheets import Shown, picture_file, slice_sheet
+from ctrecon.io.images.series_files import is_bare
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike, choose_slices
-from ctrecon.series import Series
 from ctrecon.support.notes import notes
 from ctrecon.volumes.destination import is_deviation_map
-
-SAME_EXTENT = 0.01
+from ctrecon.workflows.values import Images, opened, paths_among, plain
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """`mean` and `soft_tissue` are the means of `slices` and `soft_tissue_slices`."""
+
     mean: Scores
     slices: list[Scores]
+    soft_tissue: SoftTissueScores
+    soft_tissue_slices: list[SoftTissueScores]
+
+    def __repr__(self) -> str:
+        cells = ", ".join(map(" ".join, (self.mean.cells() | self.soft_tissue.cells()).items()))
+        return f"<Evaluation of {len(self.slices)} slice(s): {cells}>"
 
 
+@documented()
 def evaluate(
-    result: PathLike | Series,
-    reference: PathLike | Series,
+    result: Images,
+    reference: Images,
     *,
     series: int | None = None,
-    slices: str | None = None,
+    slices: str | Sequence[int] | None = None,
+    picture: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Evaluation:
     """Score each slice against the reference, clipped and averaged down to the result's grid.
 
-    `series` and `slices` choose from the reference. Slices are paired by position, or in order
-    where one side is a bare array.
+    Slices are paired by position, or in order where one side is a bare array.
+
+    result: The reconstruction: a path, a result, a `Series` or an array of HU.
+    reference: The images that it should equal, in any of those forms.
+    series: Which series of the reference, as `ctrecon inspect` numbers them.
+    slices: Which slices of the reference, from 0, such as 0,4,10:20.
+    picture: A `.png` file for a sheet of some slices and their errors, the worst among them.
     """
-    placed = not any(map(_is_bare, (result, reference)))
-    found, truth = _open(result, None), _open(reference, series)
+    sides = plain(result, "the result"), plain(reference, "the reference")
+    for path in filter(is_deviation_map, paths_among(*sides)):
+        notes.warning("%s is named like a deviation map, whose scores mean nothing", path)
+    found, truth = opened(sides[0]), opened(sides[1], series)
     truth = truth.select(choose_slices(slices, len(truth)))
     if "attenuation" in (found.units, truth.units):
         raise InputError("scores are in HU, and one of the series does not hold CT numbers")
-    if placed:
-        truth = _paired(found, truth)
-    if len(found) != len(truth):
-        raise InputError(
-            f"the result has {len(found)} slices and the reference {len(truth)}; "
-            "choose the reference's with --slices"
-        )
-    extents = np.array([found.grid.extent_mm, truth.grid.extent_mm])
-    if not placed:
-        extents = np.array([found.grid.shape, truth.grid.shape], float)
-        extents /= extents.max(axis=1, keepdims=True)
-    if not np.allclose(extents[0], extents[1], rtol=SAME_EXTENT):
-        raise InputError(
-            f"the result ({found.grid.rows}x{found.grid.columns}) and the reference "
-            f"({truth.grid.rows}x{truth.grid.columns}) do not cover the same field of view"
-        )
-    pairs = zip(found.images, truth.reference(found.grid).images, strict=True)
-    scores = [score(image, wanted) for image, wanted in pairs]
-    return Evaluation(mean_scores(scores), scores)
-
-
-def _paired(found: Series, truth: Series) -> Series:
-    try:
-        return truth.aligned_with(found)
-    except InputError:
-        # What came from a bare sinogram is centred on the origin, for want of a true place.
-        if all(any(plane.center_mm[:2]) for side in (found, truth) for plane in side.planes[:1]):
-            raise
-        notes.warning("The slices do not lie in the same places, so they are paired in order")
-        return truth
-
-
-def _is_bare(source: PathLike | Series) -> bool:
-    return not isinstance(source, Series) and is_npy(Path(source))
-
-
-def _open(source: PathLike | Series, number: int | None) -> Series:
-    if isinstance(source, Series):
-        return source
-    if is_deviation_map(Path(source)):
-        notes.warning("%s is named like a deviation map, whose scores mean nothing", source)
-    return read_series(Path(source), series=number, pixel_size_mm=1 if _is_bare(source) else None)
+    truth = paired(found, truth, placed=not any(map(is_bare, sides))).reference(found.grid)
+    with picture_file(Path(picture) if picture else None, overwrite, paths_among(*sides)) as save:
+        pairs = zip(found.images, truth.images, strict=True)
+        both = [(score(*pair), soft_tissue_score(*pair)) for pair in pairs]
+        scores, soft = [each for each, _ in both], [each for _, each in both]
+        if save:
+            worst = scores.index(min(scores))
+            save(slice_sheet([Shown(found.label or "Result", found)], truth, including=worst))
+    return Evaluation(mean_scores(scores), scores, mean_scores(soft), soft)

@@ -17,6 +17,7 @@ from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, RawScan, read_sinograms
 from ctrecon.io.scans.views import holds_views, read_views
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.series import Plane
 
@@ -30,8 +31,12 @@ class Inspection:
     skipped: list[tuple[str, str]] = field(default_factory=list)
 
 
+@documented()
 def inspect(path: PathLike) -> Inspection:
-    """Describe DICOM, a volume, a sinogram, views, a scan, a data set, weights or a photo."""
+    """Say what a file or folder holds.
+
+    path: DICOM, a volume, a sinogram, views, a scan, a data set, weights or a photograph.
+    """
     path = BUNDLED.get(str(path), Path(path))
     suffix = "" if path.is_dir() else path.suffix.lower()
     kind = stored_kind(path)

@@ -15,6 +15,7 @@ from ctrecon.io.images.dicom import Skipped
 from ctrecon.io.images.dicom.entries import list_entries
 from ctrecon.io.images.dicom.found import count_reasons
 from ctrecon.io.models.dataset import Record, write_dataset
+from ctrecon.keywords import documented
 from ctrecon.learning.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.preparation import Assignment, Preparation, assign
 from ctrecon.series import Series
@@ -41,6 +42,7 @@ class Prepared:
         return "\n".join(lines)
 
 
+@documented()
 def prepare(
     source: str | Path,
     *,
@@ -50,11 +52,12 @@ def prepare(
     workers: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Prepared:
-    """Store the CT slices under `source` in the HDF5 file `out`, split by patient.
+    """Store CT slices for training, split by patient.
 
-    A folder that holds photographs and no CT gives a data set of photographs.
-
-    `workers` slices are decoded at once. `progress` is told the slices done and their total.
+    source: DICOM, as a tree or zip; or a folder that holds photographs and no CT.
+    out: The data set, an HDF5 file.
+    recipe: A TOML file; see `data_prep/`.
+    workers: Slices decoded at once.
     """
     source, out = Path(source), Path(out)
     settings = Preparation.parse(read_toml(Path(recipe)) if recipe else {}, str(recipe))

@@ -1,17 +1,20 @@
 """`ctrecon reconstruct`."""
 
-import os
+import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ctrecon.errors import InputError
+from ctrecon.evaluation.lesion_check import check_lesions
+from ctrecon.evaluation.sheets import MOST_SLICES, Shown, is_picture, picture_file, slice_sheet
 from ctrecon.io.files.partial import Partial, Shard
-from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.io.images.series_files import is_bare, read_series
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike, ScanOptions
 from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.priors.loading import as_prior
@@ -22,7 +25,7 @@ from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
 from ctrecon.support.digest import digest
-from ctrecon.support.notes import notes
+from ctrecon.support.notes import notes, recording_warnings
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
 from ctrecon.volumes.blocks import Block
@@ -30,19 +33,14 @@ from ctrecon.volumes.destination import Destination
 from ctrecon.volumes.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import BlockSolver, Solved
+from ctrecon.workflows.values import Images, Reconstruction, paths_among, plain
+
+Assemble = Callable[[Callable[[int], Solved]], Reconstruction]
 
 
-@dataclass(frozen=True)
-class Reconstruction:
-    """The mean of the samples, their calibrated deviation, and each slice's |y - Ax| / |y|."""
-
-    series: Series
-    deviation: Series | None
-    relative_residual: np.ndarray
-
-
+@documented(ScanOptions.keywords())
 def reconstruct(
-    source: PathLike | Scan | Series,
+    source: Images | Scan,
     *,
     out: PathLike | None = None,
     method: str = "mcg",
@@ -52,6 +50,7 @@ def reconstruct(
     prior_range: tuple[float, float] | None = None,
     weights: PathLike | None = None,
     samples: int = 1,
+    check: bool = False,
     volume: bool = True,
     seed: int = 0,
     device: str = "auto",
@@ -63,9 +62,10 @@ def reconstruct(
 ) -> Reconstruction | None:
     """Reconstruct a scan or a bare sinogram, or images after simulating a scan of them.
 
-    With `out`, the result is streamed there, and a stopped run goes on from its finished slices.
-    `shard=(k, n)` does every n-th block; all shards but the last to finish return None.
-    `options` are the scan options of docs/python.md: `views`, `size`, `photons` and so on.
+    source: A path, `Scan`, `Series` or result; or an array of HU, or of line integrals.
+    out: A folder for DICOM, or a `.npy`, `.nii.gz`, `.nrrd` or `.h5` file, where a stopped run goes
+        on from its finished slices; or a `.png` of a few slices. Without it, all stays in memory.
+    shard: (k, n) does every n-th block. All shards but the last to finish return None.
     """
     solver = Solver.choose(method, preset, settings)
     if samples < 1:
@@ -75,41 +75,58 @@ def reconstruct(
     if weights is not None and not solver.supervised:
         raise InputError(f"--weights is for {' and '.join(BASELINES)}; a prior goes to --prior")
     chosen = ScanOptions.parse(options, "scan options")
-    scan = open_scan(source, chosen, seed)
-    inputs = [
-        Path(p)
-        for p in (source, prior, weights, chosen.angles_deg, chosen.geometry_file)
-        if isinstance(p, str | os.PathLike)
-    ]
-    denoiser = as_prior(prior or "bundled", prior_range, device) if solver.uses_prior else None
-    job = BlockSolver(scan, solver, denoiser, choose_device(device), samples, seed, backend, volume)
-    job.solver = job.solver.with_weights(
-        Path(weights) if weights else None, job.operator, job.device
-    )
-    if out is not None:
-        destination = Destination.at(Path(out))
-        return _to_files(job, destination, Shard(*shard), inputs, overwrite, progress)
-    if shard != (0, 1):
-        raise InputError("shards meet in their output, so they need `out`")
+    inputs = paths_among(source, prior, weights, chosen.angles_deg, chosen.geometry_file)
+    picture = Path(out) if out is not None and is_picture(Path(out)) else None
+    if tuple(shard) != (0, 1) and (out is None or picture):
+        raise InputError("shards meet in their output, so they need a series as `out`")
+    with recording_warnings() as warnings:
+        given = source if isinstance(source, Scan) else plain(source, "the source, unless a Scan,")
+        scan = open_scan(given, chosen, seed)
+        if check and scan.units != "hu":
+            raise InputError("--check adds lesions to a patient, so it needs a scan in HU")
+        denoiser = as_prior(prior or "bundled", prior_range, device) if solver.uses_prior else None
+        on = choose_device(device)
+        job = BlockSolver(scan, solver, denoiser, on, samples, seed, backend, volume)
+        job.solver = job.solver.with_weights(Path(weights) if weights else None, job.operator, on)
+        assemble = functools.partial(_assemble, job, warnings)
+        if out is None or picture:
+            with picture_file(picture, overwrite, inputs) as save:
+                result = _in_memory(job, assemble, save, progress)
+        else:
+            place = Destination.at(Path(out)), Shard(*shard)
+            result = _to_files(job, assemble, *place, inputs, overwrite, progress)
+    return replace(result, check=check_lesions(job, result.series)) if result and check else result
+
+
+def _in_memory(
+    job: BlockSolver,
+    assemble: Assemble,
+    save: Callable[[Figure], None] | None,
+    progress: Progress | None,
+) -> Reconstruction | None:
     warn_of_unfamiliar_scan(job)
-    advance = advancing(progress, len(scan))
+    if save and len(job.scan) > MOST_SLICES:
+        notes.info("The picture will show only %d slices; --slices saves the time", MOST_SLICES)
+    advance = advancing(progress, len(job.scan))
     solved = [each for _, each in job.solve_each(map(job.posed, job.blocks), advance)]
-    return _assemble(job, solved.__getitem__)
+    result = assemble(solved.__getitem__)
+    if save:
+        save(slice_sheet([Shown(result.series.label, result.series, result.deviation)]))
+    return result
 
 
 def _to_files(
     job: BlockSolver,
+    assemble: Assemble,
     destination: Destination,
     shard: Shard,
     inputs: list[Path],
     overwrite: bool,
     progress: Progress | None,
 ) -> Reconstruction | None:
-    scan, derivation = job.scan, _derivation(job)
-    identity = repr((derivation, job.volume, job.operator.backend, scan))
-    partial = Partial(
-        destination.out, digest(identity.encode(), np.array(scan.geometry.shifts_mm).data), shard
-    )
+    scan, shifts = job.scan, np.array(job.scan.geometry.shifts_mm)
+    identity = digest(_derivation(job), job.volume, job.operator.backend, scan, shifts.data)
+    partial = Partial(destination.out, identity, shard)
 
     def check() -> None:
         destination.check(scan.placement(), inputs, overwrite=overwrite or partial.was_publishing)
@@ -143,9 +160,9 @@ def _to_files(
             if everything is None:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None
-            result = _assemble(job, lambda number: Solved.of(**partial.load(everything[number])))
-            label = f"{job.solver.name} {scan.geometry.views} views"
-            destination.write(result.series, result.deviation, derivation, label)
+            result = assemble(lambda number: Solved.of(**partial.load(everything[number])))
+            series = result.series
+            destination.write(series, result.deviation, series.derivation, series.label)
     return replace(
         result,
         series=_read_back(result.series, destination.out),
@@ -153,9 +170,11 @@ def _to_files(
     )
 
 
-def _assemble(job: BlockSolver, load: Callable[[int], Solved]) -> Reconstruction:
+def _assemble(
+    job: BlockSolver, warnings: list[str], load: Callable[[int], Solved]
+) -> Reconstruction:
     """Report the fit, and present the blocks as series that hold one block at a time."""
-    load = lru_cache(maxsize=1)(load)
+    load = functools.lru_cache(maxsize=1)(load)
     places = [
         (number, i) for number, block in enumerate(job.blocks) for i in range(len(block.slices))
     ]
@@ -171,16 +190,17 @@ def _assemble(job: BlockSolver, load: Callable[[int], Solved]) -> Reconstruction
     figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     report_findings(figures, job)
     deviation = series("deviation") if job.samples > 1 else None
-    return Reconstruction(series("images"), deviation, figures["relative_residual"])
+    images = replace(series("images"), derivation=_derivation(job), warnings=tuple(warnings))
+    return Reconstruction(images, deviation, figures["relative_residual"])
 
 
 def _read_back(series: Series, path: Path) -> Series:
     """The written file, in place of the pieces that it was made of. Opened on first use."""
 
-    @lru_cache(maxsize=1)
+    @functools.lru_cache(maxsize=1)
     def written() -> Series:
         stored = read_series(path, pixel_size_mm=1)  # only .npy uses it, and only for its grid
-        return stored if is_npy(path) else stored.aligned_with(series)
+        return stored if is_bare(path) else stored.aligned_with(series)
 
     return replace(series, images=Stack(series.images.shape, lambda i: written().images[i]))
 

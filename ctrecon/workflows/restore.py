@@ -19,6 +19,7 @@ from ctrecon.io.images.photos import (
     write_photo,
 )
 from ctrecon.io.images.series_files import read_series, split_suffix
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.operators.masks import MASKS, draw_mask
 from ctrecon.priors.loading import as_prior
@@ -38,6 +39,7 @@ from ctrecon.version import VERSION
 from ctrecon.volumes.destination import Destination
 
 
+@documented()
 def restore(
     task: str,
     image: PathLike,
@@ -57,8 +59,12 @@ def restore(
 ) -> list[Path]:
     """Inpaint or colorize a photograph, or inpaint CT slices. Return the files written.
 
-    `mask` is an image in which white is missing, or a kind of mask. With several `samples`, `out`
-    is their mean and each is written beside it.
+    task: inpaint or colorize.
+    image: A PNG, JPEG or TIFF; or CT, for inpainting.
+    out: An image; for CT, a series.
+    mask: An image, white where missing; or alpha, box, extreme, random or strokes.
+    method: mcg, mcg-vp, mcg-pc, score-sde, repaint, ddrm, dps, dds or score-ct.
+    samples: Write so many solutions beside their mean.
     """
     solver, source, out = task_solver(task, method, preset, settings), Path(image), Path(out)
     if samples < 1:

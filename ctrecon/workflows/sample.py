@@ -9,6 +9,7 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.io.files.outputs import claim
 from ctrecon.io.images.photos import Photo, check_photo_fits, write_photo
+from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.operators.photographic import Inpainting
 from ctrecon.priors.denoiser import Denoiser
@@ -26,6 +27,7 @@ from ctrecon.support.tables import suggestion
 SAMPLERS = {"vp": ("score-sde", {}), "ve": ("mcg-pc", {"alpha": 0})}
 
 
+@documented()
 def sample(
     *,
     out: PathLike,
@@ -40,7 +42,14 @@ def sample(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Path:
-    """Draw images from a prior with no data, side by side. CT is shown from -1000 to 1000 HU."""
+    """Draw images from a prior with no data. CT is shown from -1000 to 1000 HU.
+
+    out: A PNG, JPEG or TIFF, with the samples side by side.
+    sde: vp (ancestral) or ve (predictor-corrector).
+    steps: Noise levels.
+    size: Pixels a side.
+    samples: How many.
+    """
     out = Path(out)
     check_count(size, MAX_MATRIX, "pixels a side (--size)")
     check_count(samples, MAX_MATRIX // size, "samples of this size")

@@ -1,12 +1,16 @@
 """The solvers on tensors, with any operator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
+from ctrecon.keywords import documented
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
@@ -14,37 +18,65 @@ from ctrecon.priors.loading import load_prior
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
+from ctrecon.support.arrays import Array, as_given, as_tensor
 
 
+@documented()
 def solve(
-    y: Tensor,
+    y: Array,
     operator: Operator,
     *,
-    variance: Tensor | float | None = None,
+    variance: Tensor | np.ndarray | float | None = None,
     method: str = "mcg",
     preset: str = "default",
     settings: Mapping[str, Any] | None = None,
     prior: Denoiser | None = None,
     seed: int = 0,
-) -> Tensor:
+    callback: Callable[[int, Array], object] | None = None,
+) -> Array:
     """Find the batch of images x behind y = operator(x) + noise, where x = (HU + 1000) / 2000.
 
-    `variance` is the noise's, or None if the data are exact.
+    y: A batch of measurements. NumPy gives NumPy, and a tensor a tensor.
+    operator: From `radon`, or an `Operator` of your own.
+    variance: The noise's, for all of `y` or for each value. None says that the data are exact.
+    prior: From `load_prior`, or a `Denoiser` of your own. Default: the bundled one.
+    callback: Is called after each step with its number, from 0 and on through all runs, and a copy
+        of the iterate.
     """
+    if not isinstance(operator, Operator):
+        raise InputError(f"the operator must be an Operator, and is a {type(operator).__name__}")
+    if not (prior is None or isinstance(prior, Denoiser)):
+        kind = type(prior).__name__
+        raise InputError(f"the prior must be a Denoiser or come from load_prior, and is a {kind}")
+    problem, steps = _problem(as_tensor(y), operator, variance), count()
+    if callback:
+        shown = callback
+        problem = replace(
+            problem, watch=lambda x: shown(next(steps), as_given(x.detach().clone(), y))
+        )
+    solver = Solver.choose(method, preset, settings)
+    if solver.uses_prior and prior is None:
+        prior = load_prior(device=str(problem.y.device))
+    if isinstance(operator, Radon):
+        solver = solver.suited(prior, cone=operator.is_volume)
+    keys = range(len(problem.slices(problem.zeros())))
+    noises = (Noise(seed, run, keys) for run in range(solver.runs))
+    return as_given(torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0), y)
+
+
+def _problem(y: Tensor, operator: Operator, variance: Any) -> Problem:
     if y.shape[1:] != operator.measurement_shape or not y.isfinite().all():
         raise InputError(
             f"y must be a finite batch of shape (n, *{operator.measurement_shape}); "
             f"its shape is {tuple(y.shape)}"
         )
-    if variance is not None and not (torch.as_tensor(variance) >= 0).all():
+    if variance is None:
+        return Problem(y, operator)
+    given = as_tensor(variance if isinstance(variance, Tensor) else np.asarray(variance)).to(y)
+    if not (given >= 0).all():
         raise InputError("variance must not be negative or NaN")
-    y = y if y.dtype == torch.float64 else y.float()
-    solver = Solver.choose(method, preset, settings)
-    if solver.uses_prior and prior is None:
-        prior = load_prior(device=str(y.device))
-    if isinstance(operator, Radon):
-        solver = solver.suited(prior, cone=operator.is_volume)
-    problem = Problem(y, operator, None if variance is None else torch.zeros_like(y) + variance)
-    keys = range(len(problem.slices(problem.zeros())))
-    noises = (Noise(seed, run, keys) for run in range(solver.runs))
-    return torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0)
+    try:
+        return Problem(y, operator, given.expand_as(y).clone())
+    except RuntimeError:
+        shapes = f"{tuple(given.shape)}, which does not fit y's {tuple(y.shape)}"
+        raise InputError(f"variance has the shape {shapes}") from None

@@ -12,6 +12,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.files.outputs import locked
 from ctrecon.io.files.text import read_toml, with_overrides
 from ctrecon.io.models.dataset import Split, split_names
+from ctrecon.keywords import documented
 from ctrecon.learning.batches import load_batches, micro_batches
 from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.learner import Learner
@@ -38,6 +39,7 @@ class Training:
     weights: Path
 
 
+@documented()
 def train(
     recipe: PathLike,
     *,
@@ -49,9 +51,14 @@ def train(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Training:
-    """Fit a prior or a baseline in the folder `out`, resuming the run that is there.
+    """Fit a prior or a baseline.
 
-    `settings` replaces recipe values by dotted key. `init` is a weights file, or "bundled".
+    recipe: A TOML file; see `training/`.
+    data: A data set from `prepare`.
+    out: The run's folder. A run that is there resumes.
+    settings: Recipe values to replace, by dotted key.
+    init: Weights to fine-tune, or "bundled".
+    init_range: The HU of black and white, if `init` does not say.
     """
     out = Path(out)
     if init_range and not init:

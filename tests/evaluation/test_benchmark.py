@@ -10,6 +10,7 @@ from ctrecon import InputError
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.benchmarking.suite import SUITES, load_suite
 from ctrecon.evaluation.reports.summary import estimate
+from ctrecon.io.scans.scan_file import read_scan
 from tests import dicom_builders as dicom
 
 HEAD = 'title = "<script>"\nscans.few = { views = 8, photons = 1e5 }\n'
@@ -19,7 +20,7 @@ MCG = '{ label = "MCG", method = "mcg", settings.steps = 2 }'
 
 @pytest.fixture(autouse=True)
 def few_pictures(monkeypatch):
-    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.WINDOWS_HU", {})
+    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.SHOWN_WINDOWS", ())
 
 
 def suite(*rows, more=""):
@@ -189,3 +190,14 @@ def test_a_function_that_returns_hu_is_warned_of(benchmark, tmp_path, caplog):
     (tmp_path / "hu.py").write_text("def run(y, A, prior):\n    return 2000 * A.fbp(y) - 1000")
     benchmark(suite('{ label = "HU", function = "hu.py:run" }'))
     assert "did not return x = (HU + 1000) / 2000" in caplog.text
+
+
+def test_the_recent_papers_protocol_counts_pixels_and_scores_twice(benchmark, tmp_path):
+    text = (SUITES / "recent.toml").read_text().replace("size = 256", "size = 16")
+    text = text.replace("= 720", "= 90").replace("= 672", "= 40")
+    scan = read_scan(next(benchmark(text, export_scans=True).rglob("*.h5")))
+    assert (scan.grid.pixel_size_mm, scan.geometry.ray_spacing_mm) == (5, 5)
+    assert scan.geometry.fan.source_distance_mm == 5 * 1075
+    report = benchmark(text, only="fbp")
+    assert all(float(row["dense_psnr_db"]) > float(row["psnr_db"]) for row in sheet(report))
+    assert "RBG-Diff" in report.read_text()

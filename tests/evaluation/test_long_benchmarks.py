@@ -22,7 +22,7 @@ ART = '{ label = "ART", method = "art", settings.steps = 2 }'
 @pytest.fixture(autouse=True)
 def no_drawing(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.WINDOWS_HU", {})
+    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.SHOWN_WINDOWS", ())
 
 
 class Solved(list):

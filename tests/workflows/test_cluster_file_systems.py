@@ -99,7 +99,7 @@ def test_each_command_ends_well_and_leaves_only_its_output(
 ):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ctrecon.workflows.demo.SIZE", 16)
-    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.WINDOWS_HU", {})
+    monkeypatch.setattr("ctrecon.evaluation.reports.ct_report.SHOWN_WINDOWS", ())
     Runs(tmp_path)
     Path("suite.toml").write_text(SUITE)
     Image.new("RGB", (16, 16)).save("photo.png")

@@ -1,8 +1,9 @@
 """Running a suite on CT slices."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import ClassVar
@@ -16,15 +17,22 @@ from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
 from ctrecon.evaluation.benchmarking.own_methods import read_own_result
 from ctrecon.evaluation.benchmarking.study import NO_DISC, Batch, Job, Study
 from ctrecon.evaluation.benchmarking.suite import Row
-from ctrecon.evaluation.metrics import own_range_scores, score
+from ctrecon.evaluation.metrics import own_range_scores, score, soft_tissue_score
 from ctrecon.evaluation.reports.report import slug
-from ctrecon.evaluation.soft_tissue import Disc, lesion_site, soft_tissue_errors
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.evaluation.soft_tissue import (
+    Disc,
+    Site,
+    disc_coverage,
+    lesion_sites,
+    soft_tissue_errors,
+)
+from ctrecon.geometry import ImageGrid, ScanGeometry, even_angles_rad
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan
 from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.operators.backends import radon
+from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
@@ -41,6 +49,12 @@ from ctrecon.volumes.solving import BlockSolver
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50
+BEAM_LENGTHS = {
+    "source_distance_mm",
+    "detector_distance_mm",
+    "detector_spacing_mm",
+    "center_offset_mm",
+}
 
 
 @dataclass(eq=False)
@@ -54,7 +68,7 @@ class CtStudy(Study):
 
     def __post_init__(self) -> None:
         self._solvers: dict[str, Solver] = {}
-        self._site = lru_cache(8)(self._find_site)
+        self.sites = cache(self._find_sites)
         # On a GPU each row goes through a whole batch of cases before the next row does.
         kept = MAX_BATCH_SLICES if self.device.type == "cuda" else 1
         self._measured = lru_cache(kept)(self._measure)
@@ -100,7 +114,7 @@ class CtStudy(Study):
             for job in super().work()
             if job.row.lesions and not job.row.folder
             for disc in discs
-            if self._site(job.case, disc.diameter_mm) is not None
+            if self.sites(job.case, disc.diameter_mm)
         ]
 
     def work(self) -> list[Job]:
@@ -108,9 +122,10 @@ class CtStudy(Study):
         jobs = [*self.jobs, *plain, *self.lesion_jobs]
         return sorted(jobs, key=lambda job: (job.case, job.scan, job.disc or NO_DISC))
 
-    def _find_site(self, case: int, diameter_mm: float) -> np.ndarray | None:
-        series = self.cases[case].series
-        return lesion_site(series.reference(None).images[0], series.grid, diameter_mm)
+    def _find_sites(self, case: int, diameter_mm: float) -> list[Site]:
+        series, lesions = self.cases[case].series.reference(), self.suite.lesions
+        assert lesions is not None
+        return lesion_sites(series.images[0], series.grid, diameter_mm, lesions.sites)
 
     def _series(self, case: int, disc: Disc | None) -> Series:
         series = self.cases[case].series
@@ -118,19 +133,26 @@ class CtStudy(Study):
             return series
 
         def with_disc(_index: int) -> np.ndarray:
-            site = self._site(case, disc.diameter_mm)
-            assert site is not None
-            return series.images[0] + disc.contrast_hu * site
+            covered = disc_coverage(
+                self.sites(case, disc.diameter_mm), series.grid, disc.diameter_mm
+            )
+            return series.images[0] + disc.contrast_hu * covered
 
         return replace(series, images=Stack(series.images.shape, with_disc))
 
     def scan(self, name: str, case: int, disc: Disc | None = None) -> Scan:
-        values = self.suite.scans[name] | ({} if disc is None else {"photons": None})
+        values, seed, lesions = self.suite.scans[name], self.seed, self.suite.lesions
+        if disc and lesions and not lesions.observer:
+            values = values | {"photons": None}
+        elif disc and disc != NO_DISC:
+            seed = int(digest(seed, disc)[:8], 16)
         options = ScanOptions.parse(values, f"scan {name!r}")
         options.refuse(["slices", "series"], "in a suite")
+        if self.suite.lengths_in_pixels:
+            options = _in_millimetres(options, self.cases[case].series.grid)
         if options.is_cone and self.unit == "slice":
             raise InputError(f'the scan {name!r} needs whole series; set subject = "volumes"')
-        scan = scan_of_images(self._series(case, disc).reference(), options, self.seed)
+        scan = scan_of_images(self._series(case, disc).reference(), options, seed)
         if scan.units != "hu":
             raise InputError("scores are in HU, and a series does not hold CT numbers")
         return scan
@@ -160,7 +182,8 @@ class CtStudy(Study):
         protocol = options, scan.geometry, scan.grid, scan.photons, self.seed, self.backend
         own = self._own_result(job).tobytes() if job.row.folder else None
         disc = None if job.disc == NO_DISC else job.disc
-        return self.case_hashes[job.case], protocol, own, disc, job.row.samples
+        sites = disc and self.sites(job.case, disc.diameter_mm)
+        return self.case_hashes[job.case], protocol, own, disc, sites, job.row.samples
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
         if job.row.folder:
@@ -225,8 +248,14 @@ class CtStudy(Study):
         return operator
 
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:
-        reference, grid = self.reference(job.scan, job.case), self.scan(job.scan, job.case).grid
-        return self.slice_scores(image, reference, grid)
+        reference, scan = self.reference(job.scan, job.case), self.scan(job.scan, job.case)
+        figures = self.slice_scores(image, reference, scan.grid)
+        if views := self.suite.dense_views:
+            angles = even_angles_rad(views, 360 if scan.geometry.fan else 180)
+            dense = SampledRadon(scan.grid, replace(scan.geometry, angles_rad=angles))
+            both = AIR_HU + dense.fbp(dense(np.stack([image, reference]) - AIR_HU))
+            figures |= {f"dense_{name}": value for name, value in score(*both)._asdict().items()}
+        return figures
 
     def cuts(self, name: str, case: int, image: np.ndarray) -> dict[str, np.ndarray]:
         """The pictures that show an image."""
@@ -234,8 +263,10 @@ class CtStudy(Study):
 
     @staticmethod
     def slice_scores(image: np.ndarray, reference: np.ndarray, grid: ImageGrid) -> dict[str, float]:
+        soft = soft_tissue_score(image, reference)._asdict()
         return (
             score(image, reference)._asdict()
+            | {name: value for name, value in soft.items() if not math.isnan(value)}
             | own_range_scores(image, reference)
             | soft_tissue_errors(image, reference, grid)
         )
@@ -255,6 +286,12 @@ class CtStudy(Study):
         if image.min() > HIGHEST_MINIMUM_HU > self.reference(job.scan, job.case).min():
             raise InputError(f"{path} has no value below {image.min():.3g}; convert it to HU")
         return image
+
+
+def _in_millimetres(options: ScanOptions, source: ImageGrid) -> ScanOptions:
+    pixel_mm = (source.resized(options.size) if options.size else source).pixel_size_mm
+    lengths = {name: getattr(options, name) for name in options.given & BEAM_LENGTHS}
+    return options.model_copy(update={name: pixel_mm * count for name, count in lengths.items()})
 
 
 def _place(folder: Path, scan: str, case: int, suffix: str) -> Path:

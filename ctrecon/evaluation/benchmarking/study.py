@@ -38,7 +38,7 @@ COSTS = ("seconds", "forward_passes", "backward_passes")
 
 
 class Job(NamedTuple):
-    """One method on one image. With a `disc`, even NO_DISC, the scan has no photon noise."""
+    """One method on one image. With a `disc`, even NO_DISC, it is a part of the lesion test."""
 
     scan: str
     row: Row
@@ -168,7 +168,8 @@ class Study(ABC):
 
     def _scores_key(self, job: Job) -> str:
         """Apart from the image's name, so that other scoring needs no other image."""
-        return digest(self.name(job), self._code(type(self).scores), self.suite.metrics)
+        wanted = self.suite.metrics, self.suite.dense_views
+        return digest(self.name(job), self._code(type(self).scores), wanted)
 
     def _stored(self, job: Job) -> dict[str, Any] | None:
         return self.store.scores.get(self._scores_key(job))

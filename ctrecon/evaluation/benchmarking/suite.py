@@ -15,10 +15,12 @@ from ctrecon.solvers.table import Solver
 from ctrecon.support.tables import Table, suggestion
 
 SUITES = Path(__file__).parents[1] / "suites"
+OF_SLICES = {"lesions", "published", "folder", "slices_per_patient"}
+OF_SLICES |= {"lengths_in_pixels", "dense_views"}
 IDLE_KEYS = {
     "ct": {"metrics"},
-    "volumes": {"metrics", "lesions", "published", "folder", "function", "slices_per_patient"},
-    "photographs": {"lesions", "published", "folder", "slices_per_patient"},
+    "volumes": {"metrics", "function", *OF_SLICES},
+    "photographs": OF_SLICES,
 }
 
 
@@ -78,8 +80,12 @@ class Row(Table):
 
 
 class Lesions(Table):
+    """A disc goes to up to so many `sites` a slice. For the `observer`, scans keep their noise."""
+
     diameters_mm: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (6, 10, 14, 20)
     contrasts_hu: Annotated[tuple[float, ...], Field(min_length=1)] = (-100, -50, 50, 100)
+    sites: PositiveInt = 1
+    observer: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -93,7 +99,11 @@ class Lesions(Table):
 
 
 class Suite(Table):
-    """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table."""
+    """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table.
+
+    With `lengths_in_pixels`, the scans' lengths count the result's pixels. `dense_views` adds the
+    scores of result and reference after both were projected from so many views and put through FBP.
+    """
 
     title: str
     subject: Literal["ct", "volumes", "photographs"] = "ct"
@@ -102,7 +112,9 @@ class Suite(Table):
     slices_per_patient: PositiveInt | None = None
     patients: PositiveInt | None = None
     lesions: Lesions | None = None
-    published: bool = False
+    published: bool | Literal["recent"] = False
+    lengths_in_pixels: bool = False
+    dense_views: PositiveInt | None = None
     metrics: tuple[Literal["lpips", "fid"], ...] = ()
 
     @model_validator(mode="after")

@@ -6,26 +6,28 @@ from itertools import product
 from matplotlib.figure import Figure
 
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
-from ctrecon.evaluation.benchmarking.study import NO_DISC, Job
-from ctrecon.evaluation.pictures import ERROR_HU, WINDOWS_HU, gallery
-from ctrecon.evaluation.reports.published import PUBLISHED, SOURCE, VIEWS, published_figures
+from ctrecon.evaluation.benchmarking.study import Job
+from ctrecon.evaluation.pictures import ERROR_HU, gallery
+from ctrecon.evaluation.reports.lesion_report import lesion_sections
+from ctrecon.evaluation.reports.published import PUBLISHED, RECENT, SOURCE, VIEWS, published_figures
 from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
 from ctrecon.evaluation.reports.summary import (
     Column,
     Record,
     comparisons,
-    estimate,
     on_shared_cases,
 )
 from ctrecon.evaluation.reports.tables import TextTable
-from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM, contrast_kept
+from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM
 from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
+from ctrecon.units import WINDOWS_HU
 from ctrecon.volumes.solving import BlockSolver
 
 QUALITY = (
     *(PSNR, SSIM, Column("rmse_hu", "RMSE, HU", 1)),
+    *(Column("body_rmse_hu", "Body RMSE, HU", 1), Column("soft_tissue_ssim", "Soft SSIM", 3)),
     *(PSNR_GAP, SSIM_GAP, Column("rmse_hu", "RMSE minus last row's", 1, paired=True)),
 )
 SOFT_TISSUE = (
@@ -33,6 +35,8 @@ SOFT_TISSUE = (
     Column("has_blob", "Slices with a false blob, %", 0, scale=100),
     Column("blobs", "False blobs a slice", 2),
 )
+SHOWN_WINDOWS = ("soft tissue", "lung", "bone")
+DENSE = (Column("dense_psnr_db", "PSNR, dB", 2), Column("dense_ssim", "SSIM", 3))
 OWN_RANGE = (Column("own_range_psnr_db", "PSNR, dB", 2), Column("own_range_ssim", "SSIM", 3))
 
 
@@ -42,7 +46,8 @@ def ct_sections(study: CtStudy) -> list[Section]:
     sections = [
         quality_section(
             "Both images are clipped to -1000 to 2000 HU and scored on that fixed range, slice by "
-            "slice. Brackets hold 95 % intervals from resampling patients.",
+            "slice. Body RMSE leaves out air and the table, as does soft SSIM, which is taken in a "
+            "window of -160 to 240 HU. Brackets hold 95 % intervals from resampling patients.",
             records,
             QUALITY,
             study.unit,
@@ -58,8 +63,7 @@ def ct_sections(study: CtStudy) -> list[Section]:
     if study.left_out:
         lines = [{"Scan": scan, "Cause": cause} for (scan, _), cause in study.left_out.items()]
         sections.insert(1, Section("Not run", tables=[TextTable("Methods without weights", lines)]))
-    if study.suite.lesions:
-        sections.append(_lesions(study))
+    sections += lesion_sections(study)
     sections.append(
         Section(
             "Slices",
@@ -67,7 +71,17 @@ def ct_sections(study: CtStudy) -> list[Section]:
             figures=_slices(study),
         )
     )
-    if study.suite.published:
+    if views := study.suite.dense_views:
+        text = (
+            f"Recent papers score against the FBP of {views} views, which their networks learn to "
+            "give. Here the result passes through that projection and FBP too, which hides its "
+            "finest errors. The plain scores are above."
+        )
+        tables = [each.titled(f"After FBP of {views} views").table(DENSE) for each in compared]
+        sections.append(Section("Against a dense scan", text, tables))
+    if study.suite.published == "recent":
+        sections.append(Section("The recent papers' table", tables=[RECENT]))
+    elif study.suite.published:
         ours = [each.titled("Measured, on own ranges").table(OWN_RANGE) for each in compared]
         text = (
             "For comparison with the paper alone, our results are scored again: PSNR over each "
@@ -116,54 +130,14 @@ def _overview(study: CtStudy, records: list[Record]) -> TextTable:
     )
 
 
-def _lesions(study: CtStudy) -> Section:
-    records = []
-    # A stopped run keeps only the sites that every row has finished.
-    unfinished = {
-        (job.scan, job.case, job.disc)
-        for job in study.lesion_jobs
-        if not (study.has_image(job) and study.has_image(job._replace(disc=NO_DISC)))
-    }
-    for job in study.lesion_jobs:
-        if (job.scan, job.case, job.disc) in unfinished:
-            continue
-        assert job.disc is not None
-        change = study.image(job) - study.image(job._replace(disc=NO_DISC))
-        truth = study.reference(job.scan, job.case, job.disc) - study.reference(job.scan, job.case)
-        records.append(
-            study.record(job, job.disc._asdict() | {"kept": contrast_kept(change, truth)})
-        )
-    assert study.suite.lesions is not None
-    tables = []
-    for scan in study.suite.scans:
-        own, lines = [record for record in records if record.scan == scan], []
-        for disc in study.suite.lesions.discs:
-            line = {"Disc": f"{disc.diameter_mm:g} mm, {disc.contrast_hu:+g} HU"}
-            alike = [r for r in own if disc._asdict().items() <= r.figures.items()]
-            line["Sites"] = str(len({record.case for record in alike}))
-            for label in dict.fromkeys(record.label for record in own):
-                kept = [(r.figures["kept"], r.patient) for r in alike if r.label == label]
-                found = estimate([k for k, _ in kept], [p for _, p in kept]) if kept else None
-                line[label] = found.text(0, 100) if found else ""
-            lines.append(line)
-        tables.append(TextTable(f"Lesion contrast kept, %: {scan}", lines))
-    return Section(
-        "Lesions",
-        "A disc is added to the most uniform soft tissue of each slice that has room for it. The "
-        "slice is reconstructed with and without it, with one seed and no photon noise. The mean "
-        "difference inside the disc is divided by the true one.",
-        tables,
-        sheets={"lesions": [record.line() for record in records]} if records else {},
-    )
-
-
 def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
     for scan in study.suite.scans:
         for rank, case, images in study.examples(scan):
             for cut, reference in study.cuts(scan, case, study.reference(scan, case)).items():
                 name = f"{scan}, {rank} {cut} ({case + 1})"
                 shown = {title: study.cuts(scan, case, x)[cut] for title, x in images.items()}
-                for window, (low, high) in WINDOWS_HU.items():
+                for window in SHOWN_WINDOWS:
+                    low, high = WINDOWS_HU[window]
                     panels = {f"Reference\n{low} to {high} HU": reference, **shown}
                     yield f"{name}: {window}", gallery(panels, (low, high))
                 errors = {title: image - reference for title, image in shown.items()}

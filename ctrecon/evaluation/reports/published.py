@@ -1,4 +1,4 @@
-"""The MCG paper's own figures, for reports that follow its setting."""
+"""Papers' own figures, for reports that follow their settings."""
 
 from ctrecon.evaluation.benchmarking.suite import Row
 from ctrecon.evaluation.reports.tables import TextTable
@@ -31,3 +31,19 @@ PUBLISHED = TextTable(
 def published_figures(row: Row, views: int) -> str:
     texts = FIGURES.get((row.label, str(row.method)))
     return texts[VIEWS.index(views)] if texts else ""
+
+
+RECENT = TextTable(
+    "Published, on other data: PSNR in dB against the FBP of 720 views",
+    [
+        {"Method": method, "18 views": few, "36 views": more}
+        for method, few, more in (
+            ("FreeSeed", "34.31", "37.92"),
+            ("GloReDi", "34.75", "37.54"),
+            ("CvG-Diff, 10 passes", "38.34", "41.78"),
+            ("RBG-Diff", "40.78", "44.59"),
+        )
+    ],
+    "As reported with CvG-Diff and RBG-Diff, on patient L506 of the AAPM set. They compare with "
+    "the figures above only if those are of that patient.",
+)

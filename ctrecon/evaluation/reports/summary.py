@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,16 @@ class Estimate(NamedTuple):
 
     mean: float
     interval: tuple[float, float] | None
+
+    @staticmethod
+    def of(values: np.ndarray) -> "Estimate":
+        """From a figure, followed by what it is in each resampling."""
+        low, high = np.nanquantile(values[1:], [0.025, 0.975]).tolist()
+        return Estimate(float(values[0]), (low, high))
+
+    def cells(self, name: str) -> dict[str, object]:
+        low, high = self.interval or (None, None)
+        return {name: self.mean, f"{name}_low": low, f"{name}_high": high}
 
     def text(self, decimals: int, scale: float = 1) -> str:
         mean, *bounds = (f"{scale * v:z.{decimals}f}" for v in (self.mean, *(self.interval or ())))
@@ -47,16 +58,21 @@ class Record:
         return {**names, **self.figures}
 
 
+@cache
+def patient_draws(count: int) -> np.ndarray:
+    """How often each patient counts: once, and then in each resampling. Their slices are alike."""
+    drawn = np.random.default_rng(0).integers(count, size=(RESAMPLES, count))
+    return np.array([np.ones(count), *(np.bincount(each, minlength=count) for each in drawn)])
+
+
 def estimate(values: Sequence[float], patients: Sequence[int]) -> Estimate:
-    """A patient's slices are alike, so the bootstrap draws whole patients."""
     _, group = np.unique(patients, return_inverse=True)
     sums, counts = np.bincount(group, values), np.bincount(group)
     mean = float(np.mean(values))
     if len(counts) < 2 or not np.isfinite(mean):
         return Estimate(mean, None)
-    drawn = np.random.default_rng(0).integers(len(counts), size=(RESAMPLES, len(counts)))
-    low, high = np.quantile(sums[drawn].sum(axis=1) / counts[drawn].sum(axis=1), [0.025, 0.975])
-    return Estimate(mean, (float(low), float(high)))
+    draws = patient_draws(len(counts))
+    return Estimate.of(draws @ sums / (draws @ counts))
 
 
 @dataclass(frozen=True)
@@ -105,9 +121,7 @@ class Comparison:
             line: dict[str, object] = {"table": self.title, "label": label}
             for column in columns:
                 if found := self.estimate(label, column):
-                    name = column.figure + ("_difference" if column.paired else "")
-                    line[name] = found.mean
-                    line[f"{name}_low"], line[f"{name}_high"] = found.interval or (None, None)
+                    line |= found.cells(column.figure + ("_difference" if column.paired else ""))
             costs = ("seconds", "forward_passes", "backward_passes")
             yield line | {name: self.median(label, name) for name in costs}
 

@@ -21,24 +21,31 @@ SMALLEST_TILT_PIXELS = 0.05
 
 def even_affine(series: Series, name: str) -> np.ndarray:
     """The affine of (column, row, slice), for a series that the format `name` can hold."""
-    fit, grid = EvenStack.fit(series.planes), series.grid
-    first = fit.first
-    spacing = fit.step_mm if len(series) > 1 else first.thickness_mm or 1.0
+    for fault in unevenness(series):
+        raise InputError(f"{name} cannot hold {fault}; write a DICOM folder or an .h5 file")
+    return nearest_affine(series)
+
+
+def unevenness(series: Series) -> list[str]:
+    """What an affine cannot say of the series."""
+    fit = EvenStack.fit(series.planes)
     directions = np.array([(*p.row_direction, *p.column_direction) for p in series.planes])
     faults = {
         "slices that are not parallel": np.ptp(directions, axis=0).max() > DIRECTION_TOLERANCE,
-        "unevenly spaced slices": not spacing or not fit.is_even,
+        "unevenly spaced slices": (len(series) > 1 and not fit.step_mm) or not fit.is_even,
         # The formats could, but ITK and the viewers built on it refuse or misplace a shear.
         "a gantry tilt": not fit.is_straight
-        and fit.sideways_error_mm > SMALLEST_TILT_PIXELS * grid.pixel_size_mm,
+        and fit.sideways_error_mm > SMALLEST_TILT_PIXELS * series.grid.pixel_size_mm,
     }
-    for fault, found in faults.items():
-        if found:
-            raise InputError(f"{name} cannot hold {fault}; write a DICOM folder or an .h5 file")
-    affine = np.eye(4)
+    return [fault for fault, found in faults.items() if found]
+
+
+def nearest_affine(series: Series) -> np.ndarray:
+    fit, grid = EvenStack.fit(series.planes), series.grid
+    first, affine = fit.first, np.eye(4)
     affine[:3, 0] = np.multiply(first.row_direction, grid.column_spacing_mm)
     affine[:3, 1] = np.multiply(first.column_direction, grid.row_spacing_mm)
-    affine[:3, 2] = first.normal * spacing
+    affine[:3, 2] = first.normal * (fit.step_mm or first.thickness_mm or 1.0)
     affine[:3, 3] = first.first_pixel_mm(grid)
     return affine
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -117,10 +118,11 @@ def read_itk_volume(path: Path) -> Series:
     with reading(path, WHAT):
         mark = extras.get("ctrecon_axes", "")
         slicing = Slicing.of(file.affine(), file.shape, file.dtype, mark, path)
-    return slicing.series(file.whole(), extras.get("ctrecon_units", ""))
+    series = slicing.series(file.whole(), extras.get("ctrecon_units", ""))
+    return series.with_record(unquote(extras.get("ctrecon_record", "")))
 
 
-def write_nrrd(series: Series, path: Path, *, description: str) -> None:
+def write_nrrd(series: Series, path: Path, *, derivation: str, description: str) -> None:
     """Streamed by hand, as ITK would need the whole volume in memory."""
     affine = even_affine(series, "NRRD")
     slices, rows, columns = series.images.shape
@@ -138,6 +140,7 @@ def write_nrrd(series: Series, path: Path, *, description: str) -> None:
         "encoding: gzip",
         f"ctrecon_axes:={axis_mark(affine)}",
         f"ctrecon_units:={series.units}",
+        f"ctrecon_record:={quote(series.record(derivation), safe=' ;,()')}",
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode())

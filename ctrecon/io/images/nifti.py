@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import struct
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,6 +16,7 @@ from ctrecon.io.files.versions import reading
 from ctrecon.io.images.affine import Slicing, axis_mark, even_affine
 from ctrecon.io.images.raw_volume import RawVolume
 from ctrecon.series import Series
+from ctrecon.support.limits import MAX_RECORD_BYTES
 from ctrecon.support.notes import notes
 
 SWAP_RAS_AND_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -24,6 +26,7 @@ SAME_AFFINE_SHARE = 5e-3
 SAME_ORIGIN_MM = 0.05
 MAX_SIDE = 32767
 MAX_EXTENSION_BYTES = 2**28
+COMMENT = 6  # the code of an extension
 
 
 def read_nifti(path: Path) -> Series:
@@ -36,25 +39,33 @@ def read_nifti(path: Path) -> Series:
         shape, mark = shape[:3], _text(header, "aux_file")
         slicing = Slicing.of(_affine(header), shape, header.get_data_dtype(), mark, path)
         slope, intercept = header.get_slope_inter()
-        volume = _open_volume(path, header, shape)
+        volume, comment = _open_volume(path, header, shape), _first_comment(path, header)
 
     def plane(axis: int, index: int) -> np.ndarray:
         stored = volume.plane(axis, index)
         return stored if slope is None else stored.astype(np.float64) * slope + intercept
 
-    return slicing.series(plane, _text(header, "intent_name"))
+    return slicing.series(plane, _text(header, "intent_name")).with_record(comment)
 
 
-def write_nifti(series: Series, path: Path, *, description: str) -> None:
-    affine = SWAP_RAS_AND_LPS @ nifti_affine(series)
+def nifti_header(shape: tuple[int, ...], affine: np.ndarray, dtype: str) -> Any:
+    """For (slices, rows, columns), and an affine to LPS."""
     header = nibabel.Nifti1Header(endianness="<")
-    header.set_data_shape(series.images.shape[::-1])
-    header.set_data_dtype("<f4")
-    header.set_qform(affine, "scanner")
-    header.set_sform(affine, "scanner")
+    header.set_data_shape(shape[::-1])
+    header.set_data_dtype(dtype)
+    header.set_qform(SWAP_RAS_AND_LPS @ affine, "scanner")
+    header.set_sform(SWAP_RAS_AND_LPS @ affine, "scanner")
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
+    return header
+
+
+def write_nifti(series: Series, path: Path, *, derivation: str, description: str) -> None:
+    header = nifti_header(series.images.shape, nifti_affine(series), "<f4")
     header["descrip"] = description.encode("ascii", "replace")[:79]
+    header.extensions.append(
+        nibabel.nifti1.Nifti1Extension(COMMENT, series.record(derivation).encode())
+    )
     header["intent_name"] = series.units
     header["aux_file"] = axis_mark(SWAP_RAS_AND_LPS @ header.get_sform())
     compressed = path.suffix.lower() == ".gz"
@@ -92,6 +103,14 @@ def _read_header(path: Path) -> Any:
             if header["magic"].item() == kind.single_magic and in_range:
                 return header
     raise InputError(f"{path} is damaged or is not a single-file NIfTI volume")
+
+
+def _first_comment(path: Path, header: Any) -> str:
+    start = header.single_vox_offset
+    with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        block = file.read(min(header.get_data_offset(), start + MAX_RECORD_BYTES))[start:]
+    size, code = struct.unpack(f"{header.endianness}ii", block[:8].ljust(8))
+    return block[8:size].rstrip(b"\0").decode(errors="replace") if code == COMMENT else ""
 
 
 def _open_volume(path: Path, header: Any, shape: tuple[int, ...]) -> RawVolume:

@@ -13,8 +13,15 @@ from ctrecon.io.images.raw_volume import RawVolume, check_volume
 from ctrecon.series import Series, Stack, axial_planes
 
 
-def open_npy(path: Path, check: Callable[[tuple[int, ...], np.dtype, Path], None]) -> Stack:
-    """The planes of an array whose shape and type, read from the header, pass `check`."""
+def named(source: Path | np.ndarray) -> str:
+    return str(source) if isinstance(source, Path) else "the array"
+
+
+def open_npy(path: Path | np.ndarray, check: Callable[..., None]) -> Stack:
+    """The planes of an array or its file, whose shape and type pass `check` before any is read."""
+    if isinstance(path, np.ndarray):
+        check((1, *path.shape) if path.ndim == 2 else path.shape, path.dtype, named(path))
+        return Stack.of(path)
     with reading(path, "a NumPy array"):
         with path.open("rb") as file:
             first_version = npy_format.read_magic(file) == (1, 0)
@@ -31,11 +38,12 @@ def open_npy(path: Path, check: Callable[[tuple[int, ...], np.dtype, Path], None
     return Stack((shape[0], shape[1], shape[2]), lambda index: volume.plane(0, index))
 
 
-def read_npy(path: Path, pixel_size_mm: float | None) -> Series:
+def read_npy(path: Path | np.ndarray, pixel_size_mm: float | None) -> Series:
     """Axial slices with cubic voxels, since the file holds no geometry."""
     images = open_npy(path, check_volume)
     if pixel_size_mm is None:
-        raise InputError(f"{path} does not say how large its pixels are; give --pixel-size in mm")
+        keyword = "--pixel-size in mm" if isinstance(path, Path) else "pixel_size_mm"
+        raise InputError(f"{named(path)} does not say how large its pixels are; give {keyword}")
     slices, rows, columns = images.shape
     grid = ImageGrid(rows, columns, pixel_size_mm, pixel_size_mm)
     return Series(images, grid, axial_planes(slices, pixel_size_mm))

@@ -12,13 +12,13 @@ from ctrecon.io.images.dicom import is_series_folder, write_dicom
 from ctrecon.io.images.dicom.choice import read_dicom
 from ctrecon.io.images.itk_volumes import read_itk_volume, write_nrrd
 from ctrecon.io.images.nifti import nifti_affine, read_nifti, write_nifti
-from ctrecon.io.images.npy import read_npy, write_npy
+from ctrecon.io.images.npy import named, read_npy, write_npy
 from ctrecon.io.images.series_hdf5 import read_series_hdf5, write_series_hdf5
 from ctrecon.series import Series, Stack
 
 __all__ = [
     "check_writable",
-    "is_npy",
+    "is_bare",
     "is_series_folder",
     "is_volume",
     "read_series",
@@ -42,22 +42,22 @@ UNWRITABLE_SUFFIX_GROUPS = (
 
 
 def read_series(
-    path: Path, *, series: int | None = None, pixel_size_mm: float | None = None
+    path: Path | np.ndarray, *, series: int | None = None, pixel_size_mm: float | None = None
 ) -> Series:
     """Open DICOM (a file, folder or zip), NIfTI, NRRD, MetaImage, `.npy` or `.h5`.
 
-    `series` picks one of several DICOM series. Only `.npy` files use `pixel_size_mm`.
+    `series` picks one of several DICOM series. Only arrays use `pixel_size_mm`.
     """
-    kind = "dicom" if path.is_dir() else _format(path)
-    if kind == "dicom":
+    if isinstance(path, Path) and (path.is_dir() or _format(path) == "dicom"):
         return read_dicom(path, series)
     if series not in (None, 1):
-        raise InputError(f"{path} holds one series; leave out --series")
-    if kind == "npy":
+        raise InputError(f"{named(path)} holds one series; leave out --series")
+    if isinstance(path, np.ndarray) or is_bare(path):
         found = read_npy(path, pixel_size_mm)
     else:
-        found = {"nifti": read_nifti, "itk": read_itk_volume, "hdf5": read_series_hdf5}[kind](path)
-    return _finite(found, f"of {path}", "replace them first")
+        readers = {"nifti": read_nifti, "itk": read_itk_volume, "hdf5": read_series_hdf5}
+        found = readers[_format(path)](path)
+    return _finite(found, f"of {named(path)}", "replace them first")
 
 
 def write_series(
@@ -71,9 +71,9 @@ def write_series(
         if kind == "npy":
             write_npy(series, draft)
         elif kind == "nifti":
-            write_nifti(series, draft, description=description)
+            write_nifti(series, draft, derivation=derivation, description=description)
         elif kind == "itk":
-            write_nrrd(series, draft, description=description)
+            write_nrrd(series, draft, derivation=derivation, description=description)
         else:
             write = write_series_hdf5 if kind == "hdf5" else write_dicom
             write(
@@ -103,9 +103,9 @@ def split_suffix(path: Path) -> tuple[str, str]:
     return (path.name[:-size], path.name[-size:]) if size else (path.name, "")
 
 
-def is_npy(path: Path) -> bool:
-    """Whether `path` names the one series format that holds no geometry."""
-    return _format(path) == "npy"
+def is_bare(source: object) -> bool:
+    """Whether it is an array or its file, which hold no geometry."""
+    return _format(source) == "npy" if isinstance(source, Path) else isinstance(source, np.ndarray)
 
 
 def is_volume(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """A series in HDF5, and the placement that scan files share with it.
 
 `images` holds float32 slices. `placement` holds the grid, planes, header and units as JSON text.
+`record`, which a file may lack, holds the derivation and the run's warnings as lines of text.
 """
 
 import json
@@ -22,7 +23,7 @@ from ctrecon.io.files.versions import check_stamp, reading
 from ctrecon.io.images.dicom.parsing import quietly
 from ctrecon.io.images.raw_volume import check_volume
 from ctrecon.series import Plane, Series, Stack, Units
-from ctrecon.support.limits import MAX_SLICES, check_count
+from ctrecon.support.limits import MAX_RECORD_BYTES, MAX_SLICES, check_count
 
 Placement = tuple[ImageGrid, tuple[Plane, ...], dict[str, Any], Units]
 FIELDS = ("grid", "planes", "header", "units")
@@ -39,8 +40,12 @@ def write_placement(
 ) -> None:
     values = asdict(grid), [asdict(plane) for plane in planes], dict(header), units
     text = json.dumps(dict(zip(FIELDS, values, strict=True)), default=lambda value: value.tolist())
+    _write_text(file, "placement", text)
+
+
+def _write_text(file: h5py.File, name: str, text: str) -> None:
     # Bytes with a checksum, as HDF5 can crash or hang on a damaged variable-length string.
-    file.create_dataset("placement", data=np.frombuffer(text.encode(), "u1"), fletcher32=True)
+    file.create_dataset(name, data=np.frombuffer(text.encode(), "u1"), fletcher32=True)
 
 
 def read_placement(file: h5py.File) -> Placement:
@@ -68,6 +73,7 @@ def write_series_hdf5(
     with create_hdf5(path, "series") as (file, check_written):
         file.attrs.update(derivation=derivation, description=description, deviation=deviation)
         write_placement(file, series.grid, series.planes, series.header, series.units)
+        _write_text(file, "record", series.record(derivation) + "\n")
         images = file.create_dataset(
             "images", series.images.shape, "<f4", chunks=(1, *series.grid.shape), fletcher32=True
         )
@@ -84,9 +90,11 @@ def read_series_hdf5(path: Path) -> Series:
         shape = stored.shape
         check_volume(shape, stored.dtype, path)
         check_numbers(stored, path)
+        record = file["record"][:MAX_RECORD_BYTES].tobytes() if "record" in file else b""
 
     def load(index: int) -> np.ndarray:
         with open_hdf5(path, WHAT) as file:
             return read_plane(file["images"], index)
 
-    return Series(Stack(shape, load), grid, planes, header, units)
+    series = Series(Stack(shape, load), grid, planes, header, units)
+    return series.with_record(record.decode(errors="replace"))

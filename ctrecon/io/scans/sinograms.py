@@ -16,7 +16,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ScanGeometry
 from ctrecon.io.files.hdf5 import check_numbers, is_hdf5, open_hdf5
 from ctrecon.io.files.versions import reading
-from ctrecon.io.images.npy import open_npy
+from ctrecon.io.images.npy import named, open_npy
 from ctrecon.series import Plane, Stack
 from ctrecon.support.limits import MAX_DETECTORS, MAX_SLICES, MAX_VIEWS, check_count
 
@@ -70,16 +70,16 @@ class Sinograms:
     raw: RawScan | None = None
 
 
-def read_sinograms(path: Path, key: str | None = None) -> Sinograms:
+def read_sinograms(path: Path | np.ndarray, key: str | None = None) -> Sinograms:
     """`key` names the array in an HDF5 or .mat file that holds several."""
-    suffix = path.suffix.lower()
-    if is_hdf5(path):
+    suffix = path.suffix.lower() if isinstance(path, Path) else ""
+    if isinstance(path, Path) and is_hdf5(path):
         return _read_hdf5(path, key, column_major=suffix == ".mat")
-    if suffix == ".mat":
+    if isinstance(path, Path) and suffix == ".mat":
         return Sinograms(_read_mat(path, key))
     if key:
-        raise InputError(f"{path} holds one array; leave out --key")
-    if suffix == ".npy":
+        raise InputError(f"{named(path)} holds one array; leave out --key")
+    if isinstance(path, np.ndarray) or suffix == ".npy":
         return Sinograms(open_npy(path, _check_shape))
     return Sinograms(_read_tiff(path))
 

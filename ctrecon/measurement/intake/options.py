@@ -3,8 +3,9 @@
 import math
 import os
 from collections.abc import Collection, Mapping, Sequence
+from inspect import Parameter
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_type_hints
 
 from pydantic import (
     Field,
@@ -98,6 +99,20 @@ class ScanOptions(Faults, Corrections):
     def _none_is_the_default(cls, values: Mapping[str, Any]) -> dict[str, Any]:
         known = cls.model_fields
         return {name: v for name, v in values.items() if v is not None or name not in known}
+
+    @classmethod
+    def keywords(cls, without: Collection[str] = ()) -> list[Parameter]:
+        """For the signature of a function that takes them as `**options`."""
+        types, fields = get_type_hints(cls), cls.model_fields
+        names = [
+            *cls.__annotations__,
+            *(name for name in fields if name not in cls.__annotations__),
+        ]
+        return [
+            Parameter(n, Parameter.KEYWORD_ONLY, default=fields[n].default, annotation=types[n])
+            for n in names
+            if n not in without
+        ]
 
     @property
     def given(self) -> set[str]:

@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import deidentify
-from ctrecon.io.images.series_files import is_npy, read_series
+from ctrecon.io.images.series_files import is_bare, read_series
 from ctrecon.io.scans.itk_views import ITK_SUFFIXES
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, read_sinograms
@@ -20,7 +22,6 @@ from ctrecon.measurement.intake.options import (
     CORRECTION_OPTIONS,
     FAULT_OPTIONS,
     SINOGRAM_OPTIONS,
-    PathLike,
     ScanOptions,
     choose_slices,
 )
@@ -34,8 +35,10 @@ MAX_PHOTONS = 1e15
 SLICE_OPTIONS = {"depth", "slice_spacing_mm"}
 SCAN_FILE_OPTIONS = {"slices", "deidentify", "views", "size", "photons", "filtration_mm"}
 
+Source = Path | Series | np.ndarray
 
-def open_scan(source: PathLike | Series | Scan, options: ScanOptions, seed: int = 0) -> Scan:
+
+def open_scan(source: Source | Scan, options: ScanOptions, seed: int = 0) -> Scan:
     """Read a scan or a bare sinogram, or simulate a scan of images; and warn of any misfit."""
     scan = _stored_scan(source, options)
     if scan is None:
@@ -51,13 +54,15 @@ def open_scan(source: PathLike | Series | Scan, options: ScanOptions, seed: int 
     return kept
 
 
-def _stored_scan(source: PathLike | Series | Scan, options: ScanOptions) -> Scan | None:
+def _stored_scan(source: Source | Scan, options: ScanOptions) -> Scan | None:
     """None if `source` holds images."""
     if isinstance(source, Scan):
         return _adjusted(source, options)
     if isinstance(source, Series):
         return None
-    path = Path(source)
+    if isinstance(source, np.ndarray):
+        return _array_scan(source, options)
+    path = source
     if holds_views(path) or _holds_projections(path, options):
         options.refuse({"series", "key", *FAULT_OPTIONS}, "to a scanner's views")
         axis = options.rotation_axis or ("vertical" if options.geometry_file else None)
@@ -65,13 +70,16 @@ def _stored_scan(source: PathLike | Series | Scan, options: ScanOptions) -> Scan
         return measured_scan(found, options)
     kind = stored_kind(path)
     if kind == "array" or (path.is_file() and path.suffix.lower() in ARRAY_SUFFIXES):
-        found = read_sinograms(path, options.key)
-        if not (is_npy(path) and _holds_air_in_hu(found.stack)):
-            options.refuse({"series", "rotation_axis", *FAULT_OPTIONS}, "to a sinogram")
-            return measured_scan(found, options)
-    elif kind not in (None, "series"):
-        return _adjusted(read_scan(path), options)
-    return None
+        return _array_scan(path, options)
+    return None if kind in (None, "series") else _adjusted(read_scan(path), options)
+
+
+def _array_scan(source: Path | np.ndarray, options: ScanOptions) -> Scan | None:
+    found = read_sinograms(source, options.key)
+    if is_bare(source) and _holds_air_in_hu(found.stack):
+        return None
+    options.refuse({"series", "rotation_axis", *FAULT_OPTIONS}, "to a sinogram")
+    return measured_scan(found, options)
 
 
 def _holds_projections(path: Path, options: ScanOptions) -> bool:
@@ -81,7 +89,7 @@ def _holds_projections(path: Path, options: ScanOptions) -> bool:
     return not _holds_air_in_hu(read_views(path, horizontal_axis=False).stack.swapped())
 
 
-def scan_of_images(source: PathLike | Series, options: ScanOptions, seed: int) -> Scan:
+def scan_of_images(source: Source, options: ScanOptions, seed: int) -> Scan:
     options.refuse(SINOGRAM_OPTIONS, "to images")
     if options.ideal:
         options.refuse(FAULT_OPTIONS - {"detectors"}, "to an --ideal scan")
@@ -135,8 +143,8 @@ def _listed_geometry(options: ScanOptions) -> ScanGeometry:
     return options.file_geometry(options.detector_rows, options.detectors, None).geometry
 
 
-def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
-    is_array = not isinstance(source, Series) and is_npy(Path(source))
+def _open_series(source: Source, options: ScanOptions) -> Series:
+    is_array = is_bare(source)
     if not is_array:
         sizes = ["pixel_size_mm"] if options.is_cone else ["pixel_size_mm", "slice_spacing_mm"]
         options.refuse(sizes, "to images that have a geometry")
@@ -146,9 +154,7 @@ def _open_series(source: PathLike | Series, options: ScanOptions) -> Series:
         options.refuse(["series"], "to a Series")
         series = source
     else:
-        series = read_series(
-            Path(source), series=options.series, pixel_size_mm=options.pixel_size_mm
-        )
+        series = read_series(source, series=options.series, pixel_size_mm=options.pixel_size_mm)
     if (spacing := options.slice_spacing_mm) and is_array:
         series = replace(series, planes=axial_planes(len(series), spacing, spacing))
     series = series.select(choose_slices(options.slices, len(series)))

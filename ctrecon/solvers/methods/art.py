@@ -20,7 +20,7 @@ def art(problem: Problem, settings: ArtSettings) -> Tensor:
     operator, x = problem.operator, problem.zeros()
     row_sums = operator(torch.ones_like(x[:1]))
     column_sums = operator.T(torch.ones_like(row_sums))
-    for _ in problem.track(range(settings.steps)):
+    for _ in problem.track(range(settings.steps), lambda: x):
         x = x + ratio(operator.T(ratio(problem.residual(x), row_sums)), column_sums)
         if settings.nonnegative:
             x = x.clamp(min=0)

@@ -30,7 +30,7 @@ def ddrm(problem: Problem, prior: Denoiser, settings: DdrmSettings, noise: Noise
     schedule = process.schedule(settings.steps)
     x = process.start(noise.like(problem.zeros()))
     x = project_at_level(problem, x, schedule[0][0], noise.like(x), settings.cg_steps)
-    for sigma, next_sigma in problem.track(schedule):
+    for sigma, next_sigma in problem.track(schedule, lambda: x):
         denoised = prior(x, sigma)
         kept = math.sqrt(1 - settings.eta**2) * (x - denoised) / sigma
         x = denoised + next_sigma * (kept + settings.eta * noise.like(x))

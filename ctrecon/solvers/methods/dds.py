@@ -36,7 +36,7 @@ def dds(problem: Problem, prior: Denoiser, settings: DdsSettings, noise: Noise) 
     sigmas = noise_levels(settings.sigma_max, settings.sigma_min, settings.steps)
     x = fit(problem.start(), sigmas[0])
     x = x + sigmas[0] * noise.like(x)
-    for sigma, next_sigma in problem.track(pairwise([*sigmas, 0.0])):
+    for sigma, next_sigma in problem.track(pairwise([*sigmas, 0.0]), lambda: x):
         denoised = prior(x, sigma)
         kept = math.sqrt(1 - settings.eta**2) * (x - denoised) / sigma
         x = fit(denoised, sigma) + next_sigma * (settings.eta * noise.like(x) + kept)

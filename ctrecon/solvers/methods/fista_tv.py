@@ -57,7 +57,7 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
     x = ahead = problem.zeros()
     axes = _axis_weights(operator)
     dual, t = x.new_zeros(len(axes), *x.shape), 1.0
-    for _ in problem.track(range(settings.steps)):
+    for _ in problem.track(range(settings.steps), lambda: x):
         descended = torch.addcmul(ahead, step, operator.T(weight * problem.residual(ahead)))
         previous, x = x, shrink(descended, dual, settings.strength, settings.inner_steps, axes)
         t, previous_t = (1 + math.sqrt(1 + 4 * t**2)) / 2, t

@@ -40,7 +40,7 @@ def estimates(
     """
     x = previous = problem.project(problem.start(), steps[0].sigma, 3 * settings.cg_steps)
     carried, draws = problem.zeros(), _opposite_pairs(x, noise)
-    for number, step in problem.track(enumerate(steps)):
+    for number, step in problem.track(enumerate(steps), lambda: x):
         sigma, change = step.sigma, step.momentum * (x - previous)
         noisy = x + sigma * (step.noise_share * next(draws) + carried) + change
         is_boosted = number and settings.contrast_boost

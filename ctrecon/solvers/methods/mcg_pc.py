@@ -76,7 +76,7 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
 
     relaxations = np.linspace(*RELEASED_RELAXATION, settings.steps).tolist()
     sweeps = zip(pairwise(sigmas), relaxations, strict=True)
-    for (sigma, next_sigma), relaxation in problem.track(sweeps):
+    for (sigma, next_sigma), relaxation in problem.track(sweeps, lambda: x):
         correct = partial(langevin_corrector, snr=settings.snr, rule=settings.corrector_step)
         predict = partial(reverse_predictor, next_sigma=next_sigma)
         moves = [(correct, sigma), (predict, next_sigma)]

@@ -49,7 +49,7 @@ def _ancestral(
     noised to the next level, so that the last step is clean."""
     process = prior.vp
     x = process.start(noise.like(problem.zeros()))
-    for sigma, next_sigma in problem.track(process.schedule(steps)):
+    for sigma, next_sigma in problem.track(process.schedule(steps), lambda: x):
         with torch.set_grad_enabled(alpha > 0):
             denoised, share = prior.with_variance(x.requires_grad_(alpha > 0), sigma)
         gradient = misfit_gradient(problem, denoised, x)

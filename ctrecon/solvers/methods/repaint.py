@@ -23,7 +23,7 @@ class RepaintSettings(Table):
 def repaint(problem: Problem, prior: Denoiser, settings: RepaintSettings, noise: Noise) -> Tensor:
     process = prior.vp
     x = process.start(noise.like(problem.zeros()))
-    for sigma, next_sigma in problem.track(process.schedule(settings.steps)):
+    for sigma, next_sigma in problem.track(process.schedule(settings.steps), lambda: x):
         for repeat in range(settings.repeats):
             if repeat:
                 x = x + math.sqrt(sigma**2 - next_sigma**2) * noise.like(x)

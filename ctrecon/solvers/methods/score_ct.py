@@ -40,7 +40,7 @@ def score_ct(problem: Problem, prior: Denoiser, settings: ScoreCtSettings, noise
         return x + settings.mixing * problem.correction(residual, sigma, settings.cg_steps)
 
     x = sigmas[0] * noise.like(problem.zeros())
-    for sigma, next_sigma in problem.track(pairwise(sigmas)):
+    for sigma, next_sigma in problem.track(pairwise(sigmas), lambda: x):
         x = mix(x, sigma)
         z = noise.like(x)
         x = langevin_corrector(x, prior(x, sigma), sigma, z, settings.snr, settings.corrector_step)

@@ -19,6 +19,7 @@ from ctrecon.series import EvenStack, Series, Stack
 from ctrecon.support.limits import MAX_SLICES, check_count
 from ctrecon.support.notes import notes
 
+RECORD_TAGS = ("DerivationDescription", "ImageComments")
 GAP_RATIO = 1.5
 UNEVEN_SHARE = 0.05
 SMALLEST_TILT_DEG = 0.1
@@ -102,11 +103,13 @@ class FoundSeries:
                 elif any(piece.encoding.syntax in MAYBE_LOSSY_SYNTAXES for piece in pieces):
                     source.pop("LossyImageCompression", None)
                 header = kept_header(source)
+                record = "\n".join(str(source.get(tag, "")) for tag in RECORD_TAGS)
         except Exception as error:  # parsers raise all kinds on damaged bytes
             raise damage_error(pieces[0].entry.name, "its header cannot be read") from error
         images = Stack((self.slices, *self.grid.shape), lambda index: reader.image(pieces[index]))
         planes = tuple(piece.plane for piece in pieces)
-        return Series(images, self.grid, planes, header, pieces[0].origin.units)
+        series = Series(images, self.grid, planes, header, pieces[0].origin.units)
+        return series.with_record(record) if pieces[0].encoding.ours else series
 
 
 @dataclass(frozen=True)

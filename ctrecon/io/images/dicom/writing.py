@@ -24,6 +24,7 @@ from ctrecon.io.images.dicom.header import (
 )
 from ctrecon.io.images.dicom.parsing import parse, quietly
 from ctrecon.series import Plane, Series
+from ctrecon.support.limits import MAX_RECORD_BYTES
 from ctrecon.version import VERSION
 
 IMPLEMENTATION_UID = mapped_uid("ctrecon implementation")
@@ -118,6 +119,9 @@ def _common(series: Series, derivation: str, description: str, marks: list[str])
     dataset.SeriesNumber = SERIES_NUMBER + (DEVIATION in marks)
     dataset.SeriesDescription = _line(description, 64)
     dataset.DerivationDescription = _line(derivation, 1024)
+    if series.warnings:
+        share = MAX_RECORD_BYTES // len(series.warnings) - 2
+        dataset.ImageComments = "\r\n".join(_line(warning, share) for warning in series.warnings)
     dataset.SamplesPerPixel = 1
     dataset.PhotometricInterpretation = "MONOCHROME2"
     dataset.Rows = series.grid.rows

@@ -1,0 +1,1 @@
+"""The page that `ctrecon view` writes."""

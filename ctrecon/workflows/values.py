@@ -1,0 +1,82 @@
+"""What the public functions take in place of a path, and the result that they hand each other."""
+
+import io
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ctrecon.errors import InputError
+from ctrecon.evaluation.lesion_check import LesionCheck
+from ctrecon.evaluation.sheets import Shown, slice_sheet
+from ctrecon.io.images.series_files import is_bare, read_series
+from ctrecon.measurement.intake.options import PathLike
+from ctrecon.scan import Scan
+from ctrecon.series import Series, Stack
+
+SLICES_IN_A_NOTEBOOK = 3
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """`numpy.asarray` gives its HU, and Jupyter shows it as a picture.
+
+    series: The slices, which are the mean of the samples.
+    deviation: Each pixel's expected error, if there were several samples.
+    relative_residual: Each slice's |y - Ax| / |y|.
+    check: What `check=True` found.
+    """
+
+    series: Series
+    deviation: Series | None
+    relative_residual: np.ndarray
+    check: LesionCheck | None = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.series, dtype)
+
+    def __repr__(self) -> str:
+        made = ", ".join([self.series.label, *["with deviation"] * (self.deviation is not None)])
+        return f"<Reconstruction: {self.series.extent}, {made}>"
+
+    def _repr_png_(self) -> bytes:
+        shown, picture = Shown(self.series.label, self.series, self.deviation), io.BytesIO()
+        slice_sheet([shown], most=SLICES_IN_A_NOTEBOOK).savefig(picture, format="png")
+        return picture.getvalue()
+
+
+Images = PathLike | Series | Reconstruction | Stack | np.ndarray | Tensor
+
+
+def plain(source: object, name: str) -> Path | Series | np.ndarray:
+    """An array is copied, since it is read only when its slices are asked for."""
+    if isinstance(source, str | os.PathLike):
+        return Path(source)
+    if isinstance(source, Reconstruction | Series):
+        return source if isinstance(source, Series) else source.series
+    if isinstance(source, Tensor):
+        source = source.detach().cpu()
+        source = (source.float() if source.is_floating_point() else source).numpy()
+    if isinstance(source, np.ma.MaskedArray):
+        raise InputError(f"{name} is a masked array; fill it first, as with .filled(-1000)")
+    if isinstance(source, np.ndarray | Stack):
+        return np.array(source)
+    cure = "; reconstruct it first" if isinstance(source, Scan) else ""
+    raise InputError(
+        f"{name} must be a path, a Series, a result of reconstruct, or an array or tensor of "
+        f"(slices, rows, columns), and is a {type(source).__name__}{cure}"
+    )
+
+
+def opened(source: Path | Series | np.ndarray, number: int | None = None) -> Series:
+    """For showing and scoring, where a bare array's pixels may be of any size."""
+    if isinstance(source, Series):
+        return source
+    return read_series(source, series=number, pixel_size_mm=1 if is_bare(source) else None)
+
+
+def paths_among(*values: object) -> list[Path]:
+    return [Path(value) for value in values if isinstance(value, str | os.PathLike)]

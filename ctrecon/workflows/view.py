@@ -1,0 +1,133 @@
+"""`ctrecon view`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ctrecon.errors import InputError
+from ctrecon.evaluation.metrics import SSIM_WINDOW
+from ctrecon.evaluation.pairing import paired
+from ctrecon.evaluation.sheets import Shown, is_picture, picture_file, slice_sheet
+from ctrecon.evaluation.viewer.page import write_page
+from ctrecon.io.files.atomic import replacing
+from ctrecon.io.files.outputs import claim
+from ctrecon.io.images.series_files import is_bare
+from ctrecon.keywords import documented
+from ctrecon.measurement.intake.options import PathLike, choose_slices
+from ctrecon.series import Series
+from ctrecon.support.notes import notes
+from ctrecon.support.tables import suggestion
+from ctrecon.units import WINDOWS_HU
+from ctrecon.volumes.destination import Destination
+from ctrecon.workflows.evaluate import evaluate
+from ctrecon.workflows.values import Images, Reconstruction, opened, paths_among, plain
+
+# A browser lends a page only a few WebGL canvases.
+MOST_RESULTS = 7
+
+
+@documented()
+def view(
+    *results: Images,
+    out: PathLike,
+    reference: Images | None = None,
+    series: int | None = None,
+    slices: str | Sequence[int] | None = None,
+    window: str = "soft tissue",
+    overwrite: bool = False,
+) -> Path:
+    """Show volumes side by side, on the first one's grid, in one file that names no patient.
+
+    results: Paths, results, `Series` or arrays of HU. A deviation map beside a path is shown too.
+    out: A `.html` page that works offline, or a `.png` sheet of a few slices.
+    reference: The images that they should equal, for scores and differences.
+    series: Which series of the reference, or else of the first result.
+    slices: Which slices of that one, from 0, such as 0,4,10:20.
+    window: soft tissue, lung, bone or brain.
+    """
+    out = Path(out)
+    if not (is_picture(out) or out.suffix.lower() in (".html", ".htm")):
+        raise InputError(f"--out must end in .html or .png, unlike {out}")
+    if window not in WINDOWS_HU:
+        raise InputError(f"unknown window {window!r}; {suggestion(window, WINDOWS_HU)}")
+    if not 1 <= len(results) <= MOST_RESULTS:
+        raise InputError(f"give 1 to {MOST_RESULTS} results to view, not {len(results)}")
+    found, truth = _in_one_place(results, reference, series, slices)
+    shape, inputs = found[0].series.grid.shape, paths_among(*results, reference)
+    shown = [
+        Shown(
+            each.label, each.series.resized(shape), each.deviation and each.deviation.resized(shape)
+        )
+        for each in found
+    ]
+    on_grid = truth and truth.reference(shown[0].series.grid)
+    if is_picture(out):
+        with picture_file(out, overwrite, inputs) as save:
+            assert save is not None
+            save(slice_sheet(shown, on_grid, window=window))
+        return out
+    with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:
+        scores = [_scores(each.series, truth) for each in found]
+        for limit in write_page(draft, shown, on_grid, scores, window):
+            notes.info(limit)
+    return out
+
+
+def _in_one_place(
+    results: Sequence[Images],
+    reference: Images | None,
+    number: int | None,
+    slices: str | Sequence[int] | None,
+) -> tuple[list[Shown], Series | None]:
+    """With the same slices and field of view, though each keeps its own matrix."""
+    given = [*([] if reference is None else [reference]), *results]
+    sources = [plain(each, "what is to be viewed") for each in given]
+    whole = [opened(source, None if index else number) for index, source in enumerate(sources)]
+    if len({each.units for each in whole}) > 1:
+        raise InputError("some of the series hold CT numbers and some do not; view them apart")
+    bare, chosen = list(map(is_bare, sources)), choose_slices(slices, len(whole[0]))
+    part, lead = whole[0].select(chosen), int(reference is not None)
+
+    def narrowed(each: Series, is_array: bool) -> Series:
+        if is_array or bare[0] or each is whole[0]:
+            return each.select(chosen) if len(each) == len(whole[0]) else each
+        return each.aligned_with(part) if len(each) > len(part) < len(whole[0]) else each
+
+    first = narrowed(whole[lead], bare[lead])
+    # A bare array lies where its reference does.
+    frame = part if bare[lead] else first
+
+    def placed(each: Series, is_array: bool, name: str) -> Series:
+        each = paired(
+            first, narrowed(each, is_array), placed=not (is_array or bare[lead]), name=name
+        )
+        grid = frame.grid.resized(each.grid.shape)
+        return replace(each, grid=grid, planes=frame.planes, header=frame.header)
+
+    truth = placed(whole[0], bare[0], "the reference") if lead else None
+    shown = []
+    for count, index in enumerate(range(lead, len(given)), 1):
+        each, deviation = whole[index], _deviation(given[index])
+        label = each.label or "Result"
+        shown.append(
+            Shown(
+                f"{count}: {label}" if len(results) > 1 else label,
+                placed(each, bare[index], f"result {count}"),
+                deviation and placed(deviation, bare[index], "its deviation map"),
+            )
+        )
+    return shown, truth
+
+
+def _deviation(result: Images) -> Series | None:
+    if isinstance(result, Reconstruction):
+        return result.deviation
+    beside = [Destination(path.resolve()).deviation for path in paths_among(result)]
+    return opened(beside[0]) if beside and beside[0].exists() else None
+
+
+def _scores(result: Series, truth: Series | None) -> dict[str, str]:
+    if truth is None or result.units != "hu" or min(result.grid.shape) < SSIM_WINDOW:
+        return {}
+    found = evaluate(result, truth)
+    return found.mean.cells() | found.soft_tissue.cells()

@@ -1,0 +1,194 @@
+"""`ctrecon view`, driven in a headless browser with no network."""
+
+import io
+import os
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import ctrecon
+from ctrecon import InputError
+from ctrecon.evaluation.sheets import Shown, slice_sheet
+from tests import dicom_builders as dicom
+
+SLICES, SIDE, MARKER_HU = 9, 32, 1500
+# Face down and feet first: the rows run to the patient's front, and the columns to the left.
+PRONE = {"ImageOrientationPatient": [1, 0, 0, 0, -1, 0], "PatientPosition": "FFP"}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = os.getenv("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    if not found:
+        dicom.missing_tool("Chromium, on the PATH or named by the variable CHROMIUM")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=found, args=["--enable-unsafe-swiftshader"])
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    context = browser.new_context(offline=True, viewport={"width": 900, "height": 700})
+    page, faults = context.new_page(), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or faults.append(r))
+
+    def show(*results, **options):
+        page.goto(ctrecon.view(*results, out=tmp_path / "page.html", **options).as_uri())
+        page.wait_for_selector("#state", state="hidden")
+        return page
+
+    yield show
+    context.close()
+    assert not faults
+
+
+@pytest.fixture
+def prone(tmp_path):
+    """Each slice has its own value. A marker lies at the patient's left, at the front."""
+    hu = np.zeros((SLICES, SIDE, SIDE)) + 10 * np.arange(SLICES)[:, None, None]
+    hu[:, 22:28, 24:30] = MARKER_HU
+    dicom.write_base(tmp_path / "Doe", hu, PatientName="Doe^Jane", PixelSpacing=[2, 2], **PRONE)
+    return tmp_path / "Doe"
+
+
+def point(page, across, down, panel=0):
+    box = page.locator("canvas").nth(panel).bounding_box()
+    side = min(box["width"], box["height"])
+    x, y = (box[at] + box[size] / 2 for at, size in (("x", "width"), ("y", "height")))
+    page.mouse.move(x + (across - 0.5) * side, y + (down - 0.5) * side)
+
+
+def readouts(page):
+    return page.locator("h2 output").all_text_contents()
+
+
+def colour(page, across, down, panel=0):
+    picture = Image.open(io.BytesIO(page.locator("canvas").nth(panel).screenshot())).convert("RGB")
+    return np.array(picture.getpixel((across * picture.width, down * picture.height)), int)
+
+
+def test_it_reads_scrolls_and_windows_a_prone_series(show, prone):
+    series = ctrecon.read_series(prone)
+    page = show(replace(series, images=series.images.map(lambda hu: hu - 100)), reference=prone)
+    # Radiologists see the patient's left on their right, and the front on top.
+    point(page, 0.84, 0.22)
+    assert readouts(page) == ["1500 HU", "1400 HU, error -100"]
+    assert colour(page, 0.84, 0.22).min() == 255
+    x, y, z = map(float, page.text_content("#position").split(" mm")[0].split(","))
+    wanted = series.planes[4].first_pixel_mm(series.grid) + np.array([2 * 26, -2 * 24, 0])
+    assert (x, y, z) == pytest.approx(wanted, abs=2.1)
+
+    point(page, 0.25, 0.7, panel=1)
+    assert readouts(page) == ["40 HU", "-60 HU, error -100"]
+    assert colour(page, 0.25, 0.7) == pytest.approx([128] * 3, abs=2)
+    page.mouse.wheel(0, 100)
+    page.wait_for_function("!document.querySelector('h2 output').value.startsWith('40')")
+    hu = int(readouts(page)[0].split()[0])
+    assert hu in (30, 50)
+    assert colour(page, 0.25, 0.7) == pytest.approx([255 * (hu + 160) / 400] * 3, abs=2)
+
+    page.select_option("#window", "brain")
+    assert colour(page, 0.25, 0.7) == pytest.approx([255 * hu / 80] * 3, abs=2)
+    point(page, 0.25, 0.25)
+    page.mouse.down(button="right")
+    point(page, 0.25, 0.45)
+    page.mouse.up(button="right")
+    assert page.input_value("#window") == "dragged"
+    assert colour(page, 0.25, 0.7).max() < 255 * hu / 80 - 20
+
+    page.check("#difference")
+    red, _, blue = colour(page, 0.25, 0.7, panel=1)
+    assert blue > red + 40
+    page.uncheck("#difference")
+    page.select_option("#plane", "CORONAL")
+    heights = []
+    for down in (0.45, 0.55):
+        point(page, 0.3, down)
+        heights.append(float(page.text_content("#position").split(" mm")[0].split(",")[2]))
+    assert heights[0] > heights[1]
+
+
+@pytest.mark.parametrize("out", ["dicom", "x.h5", "x.nii.gz", "x.nrrd"])
+def test_a_stored_result_keeps_its_method_and_warnings(body, tmp_path, out):
+    made = ctrecon.reconstruct(body, views=8, arc_deg=90, method="fbp", out=tmp_path / out).series
+    stored = ctrecon.read_series(tmp_path / out)
+    assert (stored.derivation, stored.warnings) == (made.derivation, made.warnings)
+    assert stored.label == "fbp 8 views" and "cover 90 degrees" in stored.warnings[-1]
+    again = ctrecon.reconstruct(stored, views=8, method="art").series
+    assert again.label == "art 8 views" and stored.warnings[-1] not in again.warnings
+
+
+def test_it_shows_the_run_as_text_and_names_no_patient(show, prone, tmp_path):
+    options = {"views": 8, "samples": 2, "settings": {"steps": 2}, "slices": "2:5"}
+    ctrecon.reconstruct(prone, out=tmp_path / "Doe.h5", **options)
+    markup = "</script><img src=x onerror=alert(1)>"
+    other = replace(ctrecon.read_series(tmp_path / "Doe.h5"), warnings=(markup,))
+    page = show(tmp_path / "Doe.h5", other, reference=prone)
+    text = page.inner_text("body")
+    assert all(words in text for words in ("1: mcg 8 views", "Soft-tissue SSIM", markup))
+    assert "Doe^" not in page.content() and "Doe" not in text
+    assert ["\N{PLUS-MINUS SIGN}" in each for each in readouts(page)] == [False, True, False]
+    before = colour(page, 0.8, 0.35, panel=1)
+    page.check("#deviation")
+    assert np.ptp(before) == 0 < np.ptp(colour(page, 0.8, 0.35, panel=1))
+
+
+def test_a_large_series_is_reduced_and_says_so(show, prone, monkeypatch):
+    monkeypatch.setattr("ctrecon.evaluation.viewer.page.MAX_VOXELS", 2000)
+    page = show(prone)
+    assert "Reduced for the browser, from 9 slice(s) of 32x32" in page.inner_text("body")
+    point(page, 0.84, 0.22)
+    assert readouts(page) == ["1500 HU"]
+
+
+def test_pictures_come_from_three_commands(run, body, tmp_path):
+    result, scan = tmp_path / "x.npy", (body, "--views", 12, "--method", "fbp", "--slices", "1:3")
+    pictures = [tmp_path / f"{name}.png" for name in "abc"]
+    assert run("reconstruct", *scan, "--out", result)[0] == 0
+    commands = [
+        ("reconstruct", *scan, "--out"),
+        ("evaluate", result, body, "--slices", "1:3", "--picture"),
+        (
+            "view",
+            result,
+            result,
+            "--reference",
+            body,
+            "--slices",
+            "1:3",
+            "--window",
+            "lung",
+            "--out",
+        ),
+    ]
+    assert [run(*words, path)[0] for words, path in zip(commands, pictures, strict=True)] == [0] * 3
+    widths = [Image.open(path).width for path in pictures]
+    assert widths == sorted(set(widths))
+    assert "--overwrite" in run(*commands[1], pictures[1])[2]
+
+
+def test_a_sheet_says_which_way_a_prone_patient_lies(prone):
+    def letters(series):
+        return [text.get_text() for text in slice_sheet([Shown("", series)]).axes[0].texts]
+
+    assert letters(ctrecon.read_series(prone)) == ["R", "P"]
+    assert letters(ctrecon.read_series(np.zeros((2, 8, 8)), pixel_size_mm=1)) == []
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"out": "x.pdf"}, r"\.html or \.png"),
+        ({"window": "lungs"}, "did you mean 'lung'"),
+        ({"reference": np.zeros((2, SIDE, SIDE))}, "9 slices and the reference 2"),
+        ({"reference": np.zeros((SLICES, SIDE, 9))}, "same field of view"),
+    ],
+)
+def test_what_cannot_be_shown_is_refused(prone, tmp_path, options, words):
+    with pytest.raises(InputError, match=words):
+        ctrecon.view(prone, **{"out": tmp_path / "x.html"} | options)
