@@ -1,8 +1,10 @@
+import json
 import re
 from pathlib import Path
 
 import torch
 
+import ctrecon
 from ctrecon.evaluation.benchmarking.suite import load_suite
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +23,18 @@ def test_the_python_examples_run(body):
     assert torch.allclose(names["Shrink"]()(large), small, atol=1e-2)
     smooth = torch.nn.functional.interpolate(small, scale_factor=4, mode="bilinear")
     assert (large - cat).norm() < (smooth - cat).norm()
+
+
+def test_the_notebook_runs_and_holds_no_outputs(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("CT_SERIES", raising=False)
+    cells, names = json.loads((ROOT / "docs" / "tour.ipynb").read_text("utf-8"))["cells"], {}
+    for cell in filter(lambda cell: cell["cell_type"] == "code", cells):
+        assert not cell["outputs"]
+        exec("".join(cell["source"]), names)
+    fbp, mcg = (ctrecon.evaluate(names["results"][name], names["hu"]) for name in ("fbp", "mcg"))
+    assert fbp.mean.psnr_db + 3 < names["own"].mean.psnr_db < mcg.mean.psnr_db
+    assert (tmp_path / "tour.html").exists()
 
 
 def test_the_example_suite_is_valid(tmp_path):
