@@ -15,6 +15,8 @@ from ctrecon.units import AIR_HU, MAX_HU
 Vector = tuple[float, float, float]
 Units = Literal["hu", "attenuation"]
 
+# Ends the derivation of a deviation map that could not be calibrated.
+PLAIN_SPREAD = "plain spread"
 SAME_POSITION_MM = 0.05
 SAME_DIRECTION_COSINE = 0.9999
 
@@ -233,6 +235,11 @@ class Series:
         """The method and the views of a reconstruction."""
         found = re.search(r"; method ([\w-]+); views (\d+)", self.derivation)
         return f"{found[1]} {found[2]} views" if found else ""
+
+    @property
+    def deviation_kind(self) -> str:
+        """Of a deviation map."""
+        return PLAIN_SPREAD if self.derivation.endswith(PLAIN_SPREAD) else "expected error"
 
     @property
     def is_placed(self) -> bool:

@@ -86,7 +86,7 @@ def slice_sheet(
                 caption = f"{score(image, truth).psnr_db:.1f} dB"
             yield Panel(f"{each.label}\n{caption}", image, limits, sides=sides)
             if each.deviation is not None:
-                title = f"Expected error, {unit}"
+                title = f"{each.deviation.deviation_kind.capitalize()}, {unit}"
                 yield Panel(title, each.deviation.images[index], (0, reach / 2), "inferno")
         if truth is not None:
             yield Panel(f"Error of\n{each.label}, {unit}", image - truth, (-reach, reach), "RdBu_r")

@@ -54,12 +54,11 @@ class Destination:
     def write(self, images: Series, deviation: Series | None, derivation: str, label: str) -> None:
         """The images come last, so that finding them means that all is there."""
         if deviation is not None:
-            spread_label = f"standard deviation of {label}"
             write_series(
                 deviation,
                 self.deviation,
-                derivation=derivation,
-                description=spread_label,
+                derivation=deviation.derivation or derivation,
+                description=f"{deviation.deviation_kind} of {label}",
                 deviation=True,
             )
         else:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import islice, pairwise, takewhile
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -27,7 +27,6 @@ from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.blocks import Block, blocks_of, slice_values
 from ctrecon.volumes.capacity import Capacity
 from ctrecon.volumes.posing import Posed, pose
-from ctrecon.volumes.uncertainty import calibrated_deviation
 
 LIMITED_ARC_RAD = math.radians(160)
 
@@ -47,6 +46,16 @@ class Solved(NamedTuple):
         return Solved(images, deviation, figures)
 
 
+class Estimator(Protocol):
+    """Gives a batch's deviation, as slices, from its runs' mean and variance and `runs` more."""
+
+    runs: int
+
+    def __call__(
+        self, job: "BlockSolver", blocks: Sequence[Posed], problem: Problem, *found: torch.Tensor
+    ) -> np.ndarray: ...
+
+
 def _unwatched(_slices: float) -> None:
     pass
 
@@ -64,6 +73,7 @@ class BlockSolver:
     backend: str = "auto"
     volume: bool = True
     radon: Callable[..., Radon] = field(default_factory=lambda: lru_cache(1)(radon))
+    deviation: Estimator | None = None
     capacity: Capacity = field(init=False)
 
     def __post_init__(self) -> None:
@@ -151,10 +161,11 @@ class BlockSolver:
         """Blocks that are alike, of this scan or of others, as one batch."""
         problem, keys = self._problem(blocks), [key for posed in blocks for key in posed.keys]
         at_once = max(1, self._slices_at_once(blocks[0]) // len(keys))
-        kept = sum(len(posed.places) for posed in blocks)
-        runs = self._each_run(problem, keys, at_once, lambda share: advance(share * kept))
+        all_runs = self.runs + (self.deviation.runs if self.deviation else 0)
+        a_run = sum(len(posed.places) for posed in blocks) / all_runs
+        problem = replace(problem, advance=lambda share: advance(share * a_run))
         mean, squares = problem.zeros(), problem.zeros()
-        for run, x in enumerate(runs):
+        for run, x in enumerate(self._each_run(problem, keys, at_once)):
             change = x - mean
             mean = mean + change / (run + 1)
             squares += change * (x - mean)
@@ -163,20 +174,21 @@ class BlockSolver:
                 f"{self.solver.name} diverged; check the scan's geometry and scale, and any --set"
             )
         residuals = self._residuals(problem, mean, len(keys))
-        mean, squares = problem.slices(mean), problem.slices(squares)
+        images, deviation = problem.slices(mean).cpu().numpy(), np.empty((len(keys), 0, 0))
+        if self.deviation:
+            variance = squares.clamp(min=0) / (self.runs - 1)
+            deviation = self.deviation(self, blocks, problem, mean, variance)
         edges = np.cumsum([0, *(len(posed.keys) for posed in blocks)])
         parts = [slice(*ends) for ends in pairwise(edges.tolist())]
         return [
-            self._solved(posed, mean[at], squares[at], {k: v[at] for k, v in residuals.items()})
+            self._solved(posed, images[at], deviation[at], {k: v[at] for k, v in residuals.items()})
             for posed, at in zip(blocks, parts, strict=True)
         ]
 
-    def _each_run(
-        self, problem: Problem, keys: list[int], at_once: int, advance: Callable[[float], None]
-    ) -> Iterator[torch.Tensor]:
+    def _each_run(self, problem: Problem, keys: list[int], at_once: int) -> Iterator[torch.Tensor]:
         def solved(runs: range) -> torch.Tensor:
-            share = len(runs) / self.runs
-            batch = replace(problem.repeated(len(runs)), advance=lambda part: advance(part * share))
+            batch = problem.repeated(len(runs))
+            batch = replace(batch, advance=lambda share: problem.advance(share * len(runs)))
             noise = Noise(self.seed, [run for run in runs for _ in keys], keys * len(runs))
             return self.solver(batch, self.prior, noise)
 
@@ -192,12 +204,12 @@ class BlockSolver:
         coupling = np.concatenate([posed.coupling for posed in blocks])[:-1]
         return Problem(
             tensor([posed.y for posed in blocks]),
-            self._operator_of(blocks[0]),
+            self.operator_of(blocks[0]),
             tensor(variances) if variances else None,
             tensor([coupling]) if coupling.any() else None,
         )
 
-    def _operator_of(self, posed: Posed) -> Radon:
+    def operator_of(self, posed: Posed) -> Radon:
         if not isinstance(posed.grid, VolumeGrid):
             return self.radon(posed.grid, posed.geometry, backend=self.backend, device=self.device)
         bins = depth_bins(self.scan.volume, self.scan.geometry) if self.scan.ideal else None
@@ -217,21 +229,19 @@ class BlockSolver:
         return {name: values.repeat(slices // len(x)) for name, values in found.items()}
 
     def _solved(
-        self, posed: Posed, mean: torch.Tensor, squares: torch.Tensor, fit: dict[str, np.ndarray]
+        self, posed: Posed, images: np.ndarray, deviation: np.ndarray, fit: dict[str, np.ndarray]
     ) -> Solved:
         scan = posed.scan
         hu = scan.units == "hu"
         scale, origin = (HU_PER_UNIT, AIR_HU) if hu else (scan.attenuation_per_unit, 0)
-        deviation = np.empty((len(scan), 0, 0), np.float32)
-        if self.samples > 1:
-            variance = _kept(squares.clamp(min=0), posed) / (self.runs - 1)
-            deviation = scale * calibrated_deviation(variance)
         figures = posed.findings | {name: values[posed.places] for name, values in fit.items()}
-        return Solved(origin + scale * _kept(mean, posed), deviation, figures)
+        return Solved(
+            origin + scale * _kept(images, posed), scale * _kept(deviation, posed), figures
+        )
 
 
-def _kept(images: torch.Tensor, posed: Posed) -> np.ndarray:
+def _kept(images: np.ndarray, posed: Posed) -> np.ndarray:
     """Without the margins."""
     shape = posed.scan.grid.shape
     top, left = ((have - want) // 2 for have, want in zip(images.shape[-2:], shape, strict=True))
-    return images[..., top : top + shape[0], left : left + shape[1]].cpu().numpy()[posed.places]
+    return images[posed.places, top : top + shape[0], left : left + shape[1]]

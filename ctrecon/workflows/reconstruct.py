@@ -20,7 +20,7 @@ from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
-from ctrecon.series import Series, Stack
+from ctrecon.series import PLAIN_SPREAD, Series, Stack
 from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
@@ -33,6 +33,7 @@ from ctrecon.volumes.destination import Destination
 from ctrecon.volumes.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import BlockSolver, Solved
+from ctrecon.volumes.uncertainty import Deviation, can_calibrate
 from ctrecon.workflows.values import Images, Reconstruction, paths_among, plain
 
 Assemble = Callable[[Callable[[int], Solved]], Reconstruction]
@@ -88,6 +89,7 @@ def reconstruct(
         on = choose_device(device)
         job = BlockSolver(scan, solver, denoiser, on, samples, seed, backend, volume)
         job.solver = job.solver.with_weights(Path(weights) if weights else None, job.operator, on)
+        job.deviation = Deviation(scan.geometry, samples) if samples > 1 else None
         assemble = functools.partial(_assemble, job, warnings)
         if out is None or picture:
             with picture_file(picture, overwrite, inputs) as save:
@@ -189,7 +191,13 @@ def _assemble(
     parts = [load(number).figures for number in range(len(job.blocks))]
     figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     report_findings(figures, job)
-    deviation = series("deviation") if job.samples > 1 else None
+    deviation = series("deviation") if job.deviation else None
+    if deviation and not can_calibrate(job.scan.geometry):
+        notes.warning(
+            "So few directions cannot calibrate a deviation map. It holds the runs' plain spread, "
+            "which is many times smaller than their error"
+        )
+        deviation = replace(deviation, derivation=f"{_derivation(job)}; {PLAIN_SPREAD}")
     images = replace(series("images"), derivation=_derivation(job), warnings=tuple(warnings))
     return Reconstruction(images, deviation, figures["relative_residual"])
 

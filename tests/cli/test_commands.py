@@ -26,7 +26,8 @@ def test_help_does_not_import_torch():
 def test_the_demo_recovers_the_head(tmp_path, run):
     code, table, notes = run("demo", "--out", tmp_path)
     psnr = {line.split()[0]: float(line.split()[1]) for line in table.splitlines()[1:]}
-    assert (code, "seen no head" in notes) == (0, True)
+    assert (code, "view.html" in notes) == (0, True)
+    assert "mcg 30 views" in (tmp_path / "view.html").read_text("utf-8")
     assert psnr["MCG"] > 41 > 30 > psnr["FBP"]
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
     assert dicom.validator_errors(tmp_path / "series") == []
@@ -54,7 +55,7 @@ def test_simulate_reconstruct_and_evaluate_chain(body, tmp_path, run):
         ("body --views 8 --photons -1", "photons"),
         ("body --views 8 --prior corrupt.safetensors", "damaged"),
         ("body --views 8 --out taken.npy", "--overwrite"),
-        ("body --views 8 --out picture.png", ".png"),
+        ("body --views 8 --out picture.jpg", ".jpg"),
         ("body --views 8 --out taken.npy/below", "taken.npy"),
         ("body --views 8 --method mgc", "did you mean 'mcg'"),
         ("body --views 8 --set stepz=3", "did you mean 'steps'"),

@@ -90,8 +90,12 @@ def test_weights_arrive_together_and_unchanged(gpu):
 
 def test_batches_follow_the_free_memory_and_change_nothing(volume, batches, free):
     wanted = ctrecon.reconstruct(volume, samples=3, device="cpu", **SHORT)
-    assert batches == [6] * 9
-    for slices, sizes in {13: [12, 6] * 3, 40: [36, 18]}.items():
+    trials = 6  # of the deviation map, which go one by one
+    assert batches == [6] * 3 * (3 + trials)
+    for slices, sizes in {
+        13: [12, 6, *[6] * trials] * 3,
+        40: [36, *[12] * trials, 18, *[6] * trials],
+    }.items():
         batches.clear()
         free(slices)
         found = ctrecon.reconstruct(volume, samples=3, device="cpu", **SHORT)

@@ -70,6 +70,7 @@ def write_page(
         data=data,
         panels=zip(panels, [*[{}] * (reference is not None), *scores], strict=True),
         limits=limits,
+        overlay=" or ".join(sorted({e.deviation.deviation_kind for e in results if e.deviation})),
         library=texts[LIBRARY],
         licence=texts[LICENCE],
     )
