@@ -69,6 +69,10 @@ class ImageGrid:
         return math.sqrt(self.row_spacing_mm * self.column_spacing_mm)
 
     @property
+    def finest_mm(self) -> float:
+        return min(self.row_spacing_mm, self.column_spacing_mm)
+
+    @property
     def extent_mm(self) -> tuple[float, float]:
         return self.rows * self.row_spacing_mm, self.columns * self.column_spacing_mm
 
@@ -375,7 +379,7 @@ def covering_geometry(
     grid: ImageGrid, angles_rad: tuple[float, ...], fan: FanBeam | None = None
 ) -> ScanGeometry:
     """A scan whose rays are a pixel apart at the axis and reach the image's corners."""
-    spacing = min(grid.row_spacing_mm, grid.column_spacing_mm)
+    spacing = grid.finest_mm
     half_width = grid.diagonal_mm / 2
     if fan:
         check_source_outside(grid, fan)

@@ -24,7 +24,7 @@ def air_level(counts: np.ndarray) -> float:
 
 
 def bins_a_pixel(geometry: ScanGeometry, grid: ImageGrid) -> int:
-    side_mm = min(grid.row_spacing_mm, grid.column_spacing_mm)
+    side_mm = grid.finest_mm
     return max(1, int(side_mm / geometry.ray_spacing_mm + 0.01))
 
 

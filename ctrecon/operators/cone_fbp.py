@@ -23,7 +23,7 @@ def fdk(y: Tensor, volume: VolumeGrid, geometry: ScanGeometry, name: filters.Fil
     source_z, rows_z = geometry.heights_mm()
     lengths, weights = geometry.lengths_mm()[1], filters.ray_weights(geometry)
     wide, margins = filters.filtering_detector(geometry)
-    response = y.new_tensor(filters.ramp_response(wide, name, _pixel_mm(volume)))
+    response = y.new_tensor(filters.ramp_response(wide, name, volume.plane.finest_mm))
     x_mm, y_mm, z_mm = _voxels(volume, y)
     image = y.new_zeros(volume.shape)
     for view, angle in enumerate(geometry.angles_rad):
@@ -65,7 +65,7 @@ def rebinned(
     directions = max(1, round(math.pi / step))
     first, lines, paths = _parallel(y, geometry, centred_mm(count, spacing), math.pi / directions)
     parallel = ScanGeometry((0.0,), count, spacing)
-    response = y.new_tensor(filters.ramp_response(parallel, name, _pixel_mm(volume)))
+    response = y.new_tensor(filters.ramp_response(parallel, name, volume.plane.finest_mm))
     x_mm, y_mm, z_mm = _voxels(volume, y)
     image = y.new_zeros(volume.shape)
     for direction in range(directions):
@@ -126,10 +126,6 @@ def _lerp(values: Tensor, positions: np.ndarray, axis: int) -> Tensor:
     below = at.floor().long()
     above = (below + 1).clamp(max=values.shape[axis] - 1)
     return torch.lerp(values.gather(axis, below), values.gather(axis, above), at - below)
-
-
-def _pixel_mm(volume: VolumeGrid) -> float:
-    return min(volume.plane.row_spacing_mm, volume.plane.column_spacing_mm)
 
 
 def _voxels(volume: VolumeGrid, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

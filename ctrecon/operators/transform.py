@@ -58,10 +58,9 @@ class Radon(Operator):
         return batched(y, self.measurement_shape, lambda y: self._fbp(y, filter))
 
     def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
-        pixel_mm = min(self.grid.row_spacing_mm, self.grid.column_spacing_mm)
         wide, margins = filters.filtering_detector(self.geometry)
         weighted = functional.pad(y * self.constant(self._ray_weights, y), margins)
-        response = self.constant(filters.ramp_response, y, wide, filter, pixel_mm)
+        response = self.constant(filters.ramp_response, y, wide, filter, self.grid.finest_mm)
         return self.smear(filters.apply_filter(weighted, response), wide)
 
     def smear(self, filtered: Tensor, detector: ScanGeometry) -> Tensor:
