@@ -44,6 +44,8 @@ def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
     if random.random() < options.short_arc_share:
         arc_deg = random.uniform(*SHORT_ARCS_DEG["fan" if fan else "parallel"])
     views = np.clip(options.usual_views * random.lognormal(0, VIEWS_LOG_DEVIATION), *options.views)
+    if options.any_views_share and random.random() < options.any_views_share:
+        views = math.exp(random.uniform(*np.log(options.views)))
     # A smaller patch is as sparsely seen by fewer views.
     views = max(2, round(views * size / options.size))
     first = random.uniform(0, math.tau) * (random.random() < 0.5)
