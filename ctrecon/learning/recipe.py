@@ -93,7 +93,7 @@ class Solving(Table):
     whole_share: Share = 1.0
     views: tuple[PositiveInt, PositiveInt] = (8, 180)
     usual_views: PositiveInt = 24
-    any_views_share: Share = 0.25
+    any_views_share: Share = 0.35
     fan_share: Share = 0.35
     short_arc_share: Share = 0.1
     ideal_share: Share = 0.35
