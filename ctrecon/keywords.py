@@ -1,9 +1,14 @@
 """What each keyword that several commands share means, for `help()` and for `--help`."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from numbers import Integral, Real
+from types import UnionType
+from typing import Any, TypeVar, Union, cast, get_args, get_origin
+
+from ctrecon.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,7 +29,7 @@ MEANING = {
     "volume": "Let close neighbouring slices inform each other.",
     "check": "Find how much of a faint lesion's contrast this scan keeps.",
     "series": "Which series, as `ctrecon inspect` numbers them.",
-    "slices": "Which slices, from 0, such as 0,4,10:20.",
+    "slices": "Which slices, from 0, such as 0,4,10:20. They keep the series' order.",
     "deidentify": "Drop the patient's identity.",
     "views": "Views to simulate or to keep; for a helix, a turn.",
     "size": "Pixels a side, or ROWSxCOLUMNS.",
@@ -69,7 +74,8 @@ MEANING = {
 
 
 def documented(options: Iterable[inspect.Parameter] = ()) -> Callable[[Function], Function]:
-    """Spell out a function's `**options`, and add a line for each keyword that lacks one."""
+    """Spell out a function's `**options`, add a line for each keyword that lacks one, and blame a
+    wrong type for the TypeError that it causes."""
 
     def decorate(function: Function) -> Function:
         signature, text = inspect.signature(function), inspect.getdoc(function) or ""
@@ -77,8 +83,37 @@ def documented(options: Iterable[inspect.Parameter] = ()) -> Callable[[Function]
         named |= {option.name: option for option in options if option.name not in named}
         own = re.findall(r"^(\w+): ", text, re.MULTILINE)
         lines = [f"{name}: {MEANING[name]}" for name in named if text and name not in own]
-        function.__doc__ = "\n".join([text, *lines])
-        function.__signature__ = signature.replace(parameters=[*named.values()])  # type: ignore[attr-defined]
-        return function
+
+        @functools.wraps(function)
+        def blaming(*values: Any, **keywords: Any) -> Any:
+            try:
+                return function(*values, **keywords)
+            except (TypeError, AttributeError) as error:
+                for name, value in signature.bind(*values, **keywords).arguments.items():
+                    if name in named and not _fits(value, named[name]):
+                        wanted, kind = _brief(named[name].annotation), type(value).__name__
+                        raise InputError(f"{name} must be {wanted}, and is a {kind}") from error
+                raise
+
+        blaming.__doc__ = "\n".join([text, *lines])
+        blaming.__signature__ = signature.replace(parameters=[*named.values()])  # type: ignore[attr-defined]
+        return cast(Function, blaming)
 
     return decorate
+
+
+def _fits(value: object, parameter: inspect.Parameter) -> bool:
+    """By the outermost type alone."""
+    annotation = parameter.annotation
+    is_union = get_origin(annotation) in (Union, UnionType)
+    kinds = [
+        get_origin(each) or each for each in (get_args(annotation) if is_union else [annotation])
+    ]
+    if parameter.kind == parameter.VAR_POSITIONAL or not all(isinstance(k, type) for k in kinds):
+        return True
+    alike = {int: Integral, float: Real, tuple: tuple | list}
+    return any(isinstance(value, alike.get(kind, kind)) for kind in kinds)
+
+
+def _brief(annotation: object) -> str:
+    return re.sub(r"\w+\.(?=\w)", "", inspect.formatannotation(annotation))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctrecon.evaluation.sheets import place_of
 from ctrecon.evaluation.soft_tissue import Disc, contrast_kept, disc_coverage, lesion_sites
 from ctrecon.measurement.sections import sections
 from ctrecon.operators.joseph import SampledRadon
@@ -64,7 +65,7 @@ def check_lesions(job: BlockSolver, result: Series) -> LesionCheck:
         )
         if (index := next(roomy, None)) is None:
             return LesionCheck((), f"{len(indices)} slice(s)")
-        scan, where = job.scan.select([index]), f"slice {index}"
+        scan, where = job.scan.select([index]), place_of(result, index)
     grid, lines = scan.grid, np.asarray(scan.sinograms)
     without = _solved(job, scan, lines)
     sites = lesion_sites(without, grid, DISC.diameter_mm, MOST_SITES)

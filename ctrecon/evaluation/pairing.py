@@ -26,16 +26,27 @@ def paired(found: Series, truth: Series, *, placed: bool, name: str = "the refer
         raise InputError(
             f"the result ({found.grid.rows}x{found.grid.columns}) and {name} "
             f"({truth.grid.rows}x{truth.grid.columns}) do not cover the same field of view"
+            + ("" if placed else "; an array's pixels are taken as square, unlike a .nii.gz file's")
         )
     return truth
 
 
 def _aligned(found: Series, truth: Series) -> Series:
+    are_made_up = not (found.is_placed or truth.is_placed)
     try:
-        return truth.aligned_with(found)
+        aligned = truth.aligned_with(found)
     except InputError:
+        if are_made_up:
+            return truth
         # What came from a bare sinogram is centred on the origin, for want of a true place.
         if all(any(plane.center_mm[:2]) for side in (found, truth) for plane in side.planes[:1]):
             raise
         notes.warning("The slices do not lie in the same places, so they are paired in order")
         return truth
+    if are_made_up and len(truth) > len(found) and not found.planes[0].height_mm:
+        notes.warning(
+            "Slices from an array have no place, so the result is taken for the reference's first "
+            "%d; to be sure, choose them with --slices",
+            len(found),
+        )
+    return aligned

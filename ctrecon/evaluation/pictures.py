@@ -27,8 +27,13 @@ class Panel(NamedTuple):
     sides: str = ""
 
 
-def sheet(rows: Sequence[Sequence[Panel]], title: str = "", aspect: float = 1) -> Figure:
-    """A scale that is not grey gets a bar, at the last panel in the row that has it."""
+def sheet(
+    rows: Sequence[Sequence[Panel]], title: str = "", extent: tuple[float, float] | None = None
+) -> Figure:
+    """A scale that is not grey gets a bar, at the last panel in the row that has it.
+
+    `extent` is the height and width of every image. Without it, pixels are square.
+    """
     columns, bars = len(rows[0]), len({panel.colours for panel in rows[0]} - {"gray"})
     width, height = PANEL_INCHES * columns + 0.7 * bars, (PANEL_INCHES + 0.4) * len(rows)
     figure = Figure((width, height + 0.3 * bool(title)), layout="constrained")
@@ -39,6 +44,7 @@ def sheet(rows: Sequence[Sequence[Panel]], title: str = "", aspect: float = 1) -
         for axis in axes:
             axis.set_axis_off()
         for axis, (name, image, (low, high), colours, sides) in zip(axes, row, strict=False):
+            aspect = extent[0] / len(image) / (extent[1] / image.shape[1]) if extent else 1
             scales[colours] = axis.imshow(
                 image, colours, vmin=low, vmax=high, aspect=aspect, interpolation="none"
             )

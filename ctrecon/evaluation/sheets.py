@@ -66,7 +66,7 @@ def slice_sheet(
     most: int = MOST_SLICES,
     including: int | None = None,
 ) -> Figure:
-    """A row for each of a few evenly spread slices. All the series have the first one's grid."""
+    """A row for each of a few evenly spread slices. Each result is scored on its own grid."""
     first = results[0].series
     count = min(most, len(first))
     indices = (2 * np.arange(count) + 1) * len(first) // (2 * count)
@@ -77,18 +77,21 @@ def slice_sheet(
     unit, reach = ("HU", ERROR_HU) if is_hu else ("per mm", (limits[1] - limits[0]) / 4)
 
     def row(index: int) -> Iterator[Panel]:
-        truth, sides = None if reference is None else reference.images[index], _sides(first, index)
-        if truth is not None:
-            yield Panel(f"Reference\nslice {index}", truth, limits, sides=sides)
+        sides, place = _sides(first, index), place_of(first, index)
+        if reference is not None:
+            truth = reference.reference(first.grid).images[index]
+            yield Panel(f"Reference\n{place}", truth, limits, sides=sides)
         for each in results:
-            image, caption = each.series.images[index], f"slice {index}"
-            if truth is not None and is_hu and min(image.shape) >= SSIM_WINDOW:
-                caption = f"{score(image, truth).psnr_db:.1f} dB"
+            image, caption = each.series.images[index], place
+            if reference is not None:
+                truth = reference.reference(each.series.grid).images[index]
+                if is_hu and min(image.shape) >= SSIM_WINDOW:
+                    caption = f"{score(image, truth).psnr_db:.1f} dB"
             yield Panel(f"{each.label}\n{caption}", image, limits, sides=sides)
             if each.deviation is not None:
                 title = f"{each.deviation.deviation_kind.capitalize()}, {unit}"
                 yield Panel(title, each.deviation.images[index], (0, reach / 2), "inferno")
-        if truth is not None:
+        if reference is not None:
             yield Panel(f"Error of\n{each.label}, {unit}", image - truth, (-reach, reach), "RdBu_r")
 
     rows = [list(row(index)) for index in indices.tolist()]
@@ -96,8 +99,15 @@ def slice_sheet(
     return sheet(
         rows if len(rows[0]) > 1 else in_rows([panel for (panel,) in rows]),
         f"{name}, {limits[0]:.4g} to {limits[1]:.4g} {unit}",
-        first.grid.row_spacing_mm / first.grid.column_spacing_mm,
+        first.grid.extent_mm,
     )
+
+
+def place_of(series: Series, index: int) -> str:
+    """An index would count only the slices that were chosen."""
+    if series.is_placed:
+        return f"the slice at {series.planes[index].height_mm:z.1f} mm"
+    return f"slice {index} of these"
 
 
 def _sides(series: Series, index: int) -> str:

@@ -17,9 +17,7 @@ from ctrecon.evaluation.sheets import Shown, picture_file, slice_sheet
 from ctrecon.io.images.series_files import is_bare
 from ctrecon.keywords import documented
 from ctrecon.measurement.intake.options import PathLike, choose_slices
-from ctrecon.support.notes import notes
-from ctrecon.volumes.destination import is_deviation_map
-from ctrecon.workflows.values import Images, opened, paths_among, plain
+from ctrecon.workflows.values import Images, opened, paths_among, plain, warn_of_deviation_maps
 
 
 @dataclass(frozen=True)
@@ -53,16 +51,18 @@ def evaluate(
     result: The reconstruction: a path, a result, a `Series` or an array of HU.
     reference: The images that it should equal, in any of those forms.
     series: Which series of the reference, as `ctrecon inspect` numbers them.
-    slices: Which slices of the reference, from 0, such as 0,4,10:20.
+    slices: Which slices of the reference, from 0, such as 0,4,10:20. They keep its order.
     picture: A `.png` file for a sheet of some slices and their errors, the worst among them.
     """
     sides = plain(result, "the result"), plain(reference, "the reference")
-    for path in filter(is_deviation_map, paths_among(*sides)):
-        notes.warning("%s is named like a deviation map, whose scores mean nothing", path)
+    warn_of_deviation_maps(*sides)
     found, truth = opened(sides[0]), opened(sides[1], series)
     truth = truth.select(choose_slices(slices, len(truth)))
     if "attenuation" in (found.units, truth.units):
-        raise InputError("scores are in HU, and one of the series does not hold CT numbers")
+        raise InputError(
+            "scores are in HU, and one of the series does not hold CT numbers; "
+            "for solve's x, give 2000 * x - 1000"
+        )
     truth = paired(found, truth, placed=not any(map(is_bare, sides))).reference(found.grid)
     with picture_file(Path(picture) if picture else None, overwrite, paths_among(*sides)) as save:
         pairs = zip(found.images, truth.images, strict=True)

@@ -65,9 +65,11 @@ def solve(
 
 
 def _problem(y: Tensor, operator: Operator, variance: Any) -> Problem:
-    if y.shape[1:] != operator.measurement_shape or not y.isfinite().all():
+    if not y.isfinite().all():
+        raise InputError("y must be finite, and has NaN or infinite values")
+    if y.shape[1:] != operator.measurement_shape:
         raise InputError(
-            f"y must be a finite batch of shape (n, *{operator.measurement_shape}); "
+            f"y must be a batch of shape (n, *{operator.measurement_shape}); "
             f"its shape is {tuple(y.shape)}"
         )
     if variance is None:

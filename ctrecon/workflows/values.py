@@ -2,7 +2,7 @@
 
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,11 @@ from ctrecon.io.images.series_files import is_bare, read_series
 from ctrecon.measurement.intake.options import PathLike
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
+from ctrecon.support.notes import notes
+from ctrecon.volumes.destination import is_deviation_map
 
 SLICES_IN_A_NOTEBOOK = 3
+LEAST_HU_RANGE = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Reconstruction:
     deviation: Series | None
     relative_residual: np.ndarray
     check: LesionCheck | None = None
+
+    @property
+    def images(self) -> Stack:
+        return self.series.images
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.series, dtype)
@@ -75,7 +82,16 @@ def opened(source: Path | Series | np.ndarray, number: int | None = None) -> Ser
     """For showing and scoring, where a bare array's pixels may be of any size."""
     if isinstance(source, Series):
         return source
-    return read_series(source, series=number, pixel_size_mm=1 if is_bare(source) else None)
+    series = read_series(source, series=number, pixel_size_mm=1 if is_bare(source) else None)
+    # An array does not say its units, but no scale of HU is this small.
+    if is_bare(source) and 0 < np.abs(series.images[len(series) // 2]).max() < LEAST_HU_RANGE:
+        return replace(series, units="attenuation")
+    return series
+
+
+def warn_of_deviation_maps(*sources: object) -> None:
+    for path in filter(is_deviation_map, paths_among(*sources)):
+        notes.warning("%s is named like a deviation map, whose scores mean nothing", path)
 
 
 def paths_among(*values: object) -> list[Path]:

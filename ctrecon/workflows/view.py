@@ -1,6 +1,8 @@
 """`ctrecon view`."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +22,14 @@ from ctrecon.support.tables import suggestion
 from ctrecon.units import WINDOWS_HU
 from ctrecon.volumes.destination import Destination
 from ctrecon.workflows.evaluate import evaluate
-from ctrecon.workflows.values import Images, Reconstruction, opened, paths_among, plain
+from ctrecon.workflows.values import (
+    Images,
+    Reconstruction,
+    opened,
+    paths_among,
+    plain,
+    warn_of_deviation_maps,
+)
 
 # A browser lends a page only a few WebGL canvases.
 MOST_RESULTS = 7
@@ -36,7 +45,7 @@ def view(
     window: str = "soft tissue",
     overwrite: bool = False,
 ) -> Path:
-    """Show volumes side by side, on the first one's grid, in one file that names no patient.
+    """Show volumes side by side, in one file that names no patient.
 
     results: Paths, results, `Series` or arrays of HU. A deviation map beside a path is shown too.
     out: A `.html` page that works offline, or a `.png` sheet of a few slices.
@@ -53,22 +62,16 @@ def view(
     if not 1 <= len(results) <= MOST_RESULTS:
         raise InputError(f"give 1 to {MOST_RESULTS} results to view, not {len(results)}")
     found, truth = _in_one_place(results, reference, series, slices)
-    shape, inputs = found[0].series.grid.shape, paths_among(*results, reference)
-    shown = [
-        Shown(
-            each.label, each.series.resized(shape), each.deviation and each.deviation.resized(shape)
-        )
-        for each in found
-    ]
-    on_grid = truth and truth.reference(shown[0].series.grid)
+    inputs = paths_among(*results, reference)
     if is_picture(out):
         with picture_file(out, overwrite, inputs) as save:
             assert save is not None
-            save(slice_sheet(shown, on_grid, window=window))
+            save(slice_sheet(found, truth, window=window))
         return out
     with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:
         scores = [_scores(each.series, truth) for each in found]
-        for limit in write_page(draft, shown, on_grid, scores, window):
+        on_grid = truth and truth.reference(found[0].series.grid)
+        for limit in write_page(draft, found, on_grid, scores, window):
             notes.info(limit)
     return out
 
@@ -82,6 +85,7 @@ def _in_one_place(
     """With the same slices and field of view, though each keeps its own matrix."""
     given = [*([] if reference is None else [reference]), *results]
     sources = [plain(each, "what is to be viewed") for each in given]
+    warn_of_deviation_maps(*sources)
     whole = [opened(source, None if index else number) for index, source in enumerate(sources)]
     if len({each.units for each in whole}) > 1:
         raise InputError("some of the series hold CT numbers and some do not; view them apart")
@@ -93,14 +97,15 @@ def _in_one_place(
             return each.select(chosen) if len(each) == len(whole[0]) else each
         return each.aligned_with(part) if len(each) > len(part) < len(whole[0]) else each
 
-    first = narrowed(whole[lead], bare[lead])
+    with _naming("result 1"):
+        first = narrowed(whole[lead], bare[lead])
     # A bare array lies where its reference does.
-    frame = part if bare[lead] else first
+    frame, is_frame_bare = (part, bare[0]) if bare[lead] else (first, False)
 
     def placed(each: Series, is_array: bool, name: str) -> Series:
-        each = paired(
-            first, narrowed(each, is_array), placed=not (is_array or bare[lead]), name=name
-        )
+        with _naming(name):
+            by_position = not (is_array or is_frame_bare)
+            each = paired(frame, narrowed(each, is_array), placed=by_position, name=name)
         grid = frame.grid.resized(each.grid.shape)
         return replace(each, grid=grid, planes=frame.planes, header=frame.header)
 
@@ -113,10 +118,22 @@ def _in_one_place(
             Shown(
                 f"{count}: {label}" if len(results) > 1 else label,
                 placed(each, bare[index], f"result {count}"),
-                deviation and placed(deviation, bare[index], "its deviation map"),
+                deviation and placed(replace(deviation, units=each.units), bare[index], "its map"),
             )
         )
     return shown, truth
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        cause = re.sub("; (give the result first|choose the reference).*", "", str(error))
+        raise InputError(
+            f"{name} does not go with the others: {cause}. Each must hold the first result's "
+            "slices, and an array those alone or all of the reference's; check --slices"
+        ) from None
 
 
 def _deviation(result: Images) -> Series | None:

@@ -172,6 +172,20 @@ def test_pictures_come_from_three_commands(run, body, tmp_path):
     assert "--overwrite" in run(*commands[1], pictures[1])[2]
 
 
+def test_an_array_in_first_place_does_not_excuse_the_others(prone, tmp_path):
+    series, options = ctrecon.read_series(prone), {"reference": prone, "slices": "0:3"}
+    ctrecon.view(series.images[:3], series.select(range(3)), out=tmp_path / "a.png", **options)
+    with pytest.raises(InputError, match="result 2 does not go with the others"):
+        ctrecon.view(series.images[:3], series.select([2, 3, 4]), out=tmp_path / "b.png", **options)
+
+
+def test_a_sheet_scores_each_result_on_its_own_grid(prone):
+    series = ctrecon.read_series(prone).select([0])
+    shown = [Shown("", series.resized((8, 16))), Shown("", series)]
+    titles = [axis.get_title() for axis in slice_sheet(shown, series).axes[1:3]]
+    assert titles == ["\ninf dB"] * 2
+
+
 def test_a_sheet_says_which_way_a_prone_patient_lies(prone):
     def letters(series):
         return [text.get_text() for text in slice_sheet([Shown("", series)]).axes[0].texts]

@@ -115,6 +115,11 @@ def test_a_callback_sees_each_step_and_cannot_spoil_it(method):
         (lambda: ctrecon.simulate(HU[None], views=4, pixel_size_mm=1), "one volume of slices"),
         (lambda: ctrecon.simulate(HU > 0, views=4, pixel_size_mm=1), "real numbers"),
         (lambda: ctrecon.simulate(np.ma.masked_less(HU, 0), views=4), "fill it first"),
+        (lambda: ctrecon.evaluate(HU, HU, slices=1), r"slices must be str \| Sequence"),
+        (lambda: ctrecon.reconstruct(SCAN, samples="2"), "samples must be int, and is a str"),
+        (lambda: ctrecon.reconstruct(SCAN, progress=True, method="fbp"), "progress must be"),
+        (lambda: ctrecon.evaluate(HU / 2000 + 0.5, HU), r"give 2000 \* x - 1000"),
+        (lambda: ctrecon.solve(RADON(HU) * np.nan, RADON), "has NaN"),
         (lambda: ctrecon.reconstruct(None), "is a NoneType"),
         (lambda: ctrecon.reconstruct(SCAN, veiws=3), "did you mean 'views'"),
         (lambda: ctrecon.evaluate(SCAN, HU), "reconstruct it first"),
@@ -131,6 +136,13 @@ def test_a_callback_sees_each_step_and_cannot_spoil_it(method):
 def test_a_wrong_type_says_what_is_wanted(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+def test_made_up_places_do_not_pair_slices_in_silence(caplog):
+    part = ctrecon.reconstruct(HU[2:4], views=20, pixel_size_mm=1.5, method="fbp")
+    assert ctrecon.evaluate(part, RESULT, slices="2:4").mean.rmse_hu < 0.1 and not caplog.text
+    ctrecon.evaluate(part, RESULT)
+    assert "taken for the reference's first 2" in caplog.text
 
 
 def test_reprs_are_short_and_a_result_is_a_picture():

@@ -32,7 +32,7 @@ def write_page(
     scores: Sequence[Mapping[str, str]],
     window: str,
 ) -> list[str]:
-    """All the series have the first one's grid. Return what the page says of its own limits."""
+    """All are drawn on the first one's grid. Return what the page says of its own limits."""
     panels = [*([] if reference is None else [Shown("Reference", reference)]), *results]
     first = results[0].series
     count = sum(1 + (each.deviation is not None) for each in panels)
