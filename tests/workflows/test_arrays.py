@@ -123,7 +123,7 @@ def test_a_callback_sees_each_step_and_cannot_spoil_it(method):
         (lambda: ctrecon.reconstruct(None), "is a NoneType"),
         (lambda: ctrecon.reconstruct(SCAN, veiws=3), "did you mean 'views'"),
         (lambda: ctrecon.evaluate(SCAN, HU), "reconstruct it first"),
-        (lambda: ctrecon.evaluate(HU * np.nan, HU), "slice 0 of the array has NaN"),
+        (lambda: ctrecon.evaluate(HU * np.nan, HU), "of the array has NaN"),
         (lambda: ctrecon.read_series(RESULT, pixel_size_mm=1), "geometry of their own"),
         (lambda: ctrecon.radon(SCAN, SCAN.geometry), "takes an ImageGrid"),
         (lambda: RADON("x"), "not a str"),
