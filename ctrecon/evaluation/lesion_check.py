@@ -78,6 +78,6 @@ def check_lesions(job: BlockSolver, result: Series) -> LesionCheck:
 
 
 def _solved(job: BlockSolver, scan: Scan, lines: np.ndarray) -> np.ndarray:
-    once = replace(job.solver, runs=1)
-    alone = replace(job, scan=replace(scan, sinograms=Stack.of(lines)), solver=once, samples=1)
+    scan, once = replace(scan, sinograms=Stack.of(lines)), replace(job.solver, runs=1)
+    alone = replace(job, scan=scan, solver=once, samples=1, deviation=None)
     return alone.solve(alone.blocks[0]).images[0]
