@@ -50,8 +50,8 @@ class Run:
             ).hexdigest(),
             "--init": origin.sha256 if origin else None,
         }
-        credits = [origin.card.credit if origin else "", data.credit]
-        self.credit = " ".join(dict.fromkeys(filter(None, credits)))
+        earlier = origin.card.credit.replace(data.credit, "").strip() if origin else ""
+        self.credit = f"{earlier} {data.credit}".strip()
         self.earlier_stages = training_stages(origin.card.training) if origin else []
         self._log: TrainingLog | None = None
         self._steps: list[tuple[float, float]] = []

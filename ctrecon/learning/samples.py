@@ -19,7 +19,7 @@ BODY_THRESHOLD_HU = -900
 BODY_SEARCH_STRIDE = 8
 # Each channel's own change of gain, relative to that which all share.
 COLOUR_CAST = 0.4
-ORDER_STREAM, SAMPLE_STREAM = 0, 1
+ORDER_STREAM, SAMPLE_STREAM, BATCH_STREAM = 0, 1, 2
 
 Sample = tuple[np.ndarray | np.float32, ...]
 

@@ -10,7 +10,7 @@ from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.lesions import with_lesions
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.learning.samples import NoisySamples, Sample, padded
+from ctrecon.learning.samples import BATCH_STREAM, NoisySamples, Sample, padded
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.solvers.table import Solver
@@ -32,7 +32,6 @@ class Drawn(NamedTuple):
     geometry: ScanGeometry
     ideal: bool
     photons: float
-    preset: str
 
 
 def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
@@ -52,14 +51,11 @@ def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
     angles = tuple(first + math.radians(arc_deg) * np.arange(views) / views)
     ideal = random.random() < options.ideal_share
     photons = math.inf if ideal else math.exp(random.uniform(*np.log(options.photons)))
-    # Each preset gets the same share of the time.
-    chances = 1 / np.array(list(options.steps.values()))
-    preset = str(random.choice(list(options.steps), p=chances / chances.sum()))
-    return Drawn(grid, covering_geometry(grid, angles, fan), ideal, photons, preset)
+    return Drawn(grid, covering_geometry(grid, angles, fan), ideal, photons)
 
 
 class ScannedSamples(NoisySamples):
-    """(image, data, their variance, scan's seed, pixel size, cg_steps), then a noisy patch.
+    """(preset, image, data, their variance, scan's seed, pixel size, cg_steps), and a noisy patch.
 
     The rays are simulated and prepared as `reconstruct` does it. Exact data have no variance.
     """
@@ -68,6 +64,13 @@ class ScannedSamples(NoisySamples):
         super().__init__(split, recipe)
         assert recipe.solver is not None
         self.options = recipe.solver
+
+    def __getitem__(self, index: int) -> Sample:
+        """Presets share the time evenly. A batch has one, so no rank waits for a longer one."""
+        random = np.random.default_rng([self.seed, BATCH_STREAM, index // self.recipe.batch])
+        chances = 1 / np.array(list(self.options.steps.values()))
+        preset = random.choice(len(chances), p=chances / chances.sum())
+        return np.array(preset), *super().__getitem__(index)
 
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
         hu, native_mm = self.split.image(chosen), self.split.grid(chosen).pixel_size_mm
@@ -80,7 +83,7 @@ class ScannedSamples(NoisySamples):
         if self.data.lesions_per_dm2:
             hu = with_lesions(hu, native_mm, self.data.lesions_per_dm2, random)
         seed, pixel_mm = int(random.integers(2**62)), native_mm * len(hu) / size
-        grid, geometry, ideal, photons, _ = draw_scan(seed, size, pixel_mm, self.options)
+        grid, geometry, ideal, photons = draw_scan(seed, size, pixel_mm, self.options)
         source = ImageGrid(len(hu), len(hu), native_mm, native_mm)
         series = Series(Stack.of(hu), source, axial_planes(1, 1))
         scan = simulate_scan(series, grid, geometry, ideal=ideal, photons=photons, seed=seed)

@@ -53,12 +53,15 @@ class Unrolled(nn.Module):
     def learned(self) -> dict[str, Schedule]:
         return {name: tuple(map(tuple, rows.tolist())) for name, rows in self._tables().items()}
 
-    def forward(self, image: Tensor, y: Tensor, variance: Tensor, *rest: Tensor) -> Tensor:
+    def forward(
+        self, preset: Tensor, image: Tensor, y: Tensor, variance: Tensor, *rest: Tensor
+    ) -> Tensor:
         seed, pixel_mm, cg_steps = (each.item() for each in rest[:3])
         scan = draw_scan(int(seed), image.shape[-1], pixel_mm, self.options)
         operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
         problem = Problem(y, operator, variance if variance.numel() else None)
-        steps = [Step(*row, 0.0) for row in self._tables()[scan.preset]]  # type: ignore[call-arg]
+        rows = list(self._tables().values())[int(preset)]
+        steps = [Step(*row, 0.0) for row in rows]  # type: ignore[call-arg]
         settings = McgSettings(cg_steps=int(cg_steps))
         # The network alone may work in bf16: projections need all of float32.
         cast = partial(torch.autocast, y.device.type, torch.bfloat16)

@@ -99,7 +99,9 @@ def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source)
     assert latest["images"] == old["training"]["images"]
     assert new["pixel_size_mm"][0] <= old["pixel_size_mm"][0]
     assert old["credit"] in new["credit"]
-    assert "Test data" in new["credit"]
+    assert new["credit"].count("Test data") == 1
+    again = runs.train("again", {"images": 4}, init=tuned).weights
+    assert read_weights(again)[1]["credit"] == new["credit"]
 
 
 def test_the_exported_weights_are_the_moving_average(runs):

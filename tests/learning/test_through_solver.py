@@ -10,9 +10,9 @@ import ctrecon
 from ctrecon import ImageGrid, InputError, Series, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.models.checkpoint import read_checkpoint
-from ctrecon.io.models.dataset import write_dataset
-from ctrecon.learning.recipe import Solving
-from ctrecon.learning.scanned import draw_scan
+from ctrecon.io.models.dataset import Split, write_dataset
+from ctrecon.learning.recipe import Recipe, Solving
+from ctrecon.learning.scanned import ScannedSamples, draw_scan
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.schedule import McgSettings, steps_of
@@ -86,9 +86,17 @@ def test_samples_draw_every_kind_of_scan():
     scans = [draw_scan(seed, 256, 1.4, Solving()) for seed in range(600)]
     views = [scan.geometry.views for scan in scans]
     assert min(views) == 8 and 90 < max(views) <= 180
-    assert len({(scan.ideal, bool(scan.geometry.fan), scan.preset) for scan in scans}) == 12
+    assert len({(scan.ideal, bool(scan.geometry.fan)) for scan in scans}) == 4
     assert min(scan.photons for scan in scans) < 1.2e4
     assert any(np.ptp(scan.geometry.angles_rad) < 2.2 for scan in scans)
+
+
+def test_a_batch_has_one_preset_so_that_ranks_take_as_long(train, tmp_path):
+    solver = {"size": 32, "views": [4, 12], "steps": {"fast": 2, "default": 3}}
+    recipe = Recipe.parse({"images": 24, "batch": 3, "data": {"patch": 16}, "solver": solver}, "")
+    samples = ScannedSamples(Split(tmp_path / "data.h5", "train"), recipe)
+    presets = np.reshape([samples[index][0] for index in range(24)], (8, 3))
+    assert (presets[:, 0] == presets.T).all() and set(presets[:, 0]) == {0, 1}
 
 
 def test_what_is_set_replaces_what_was_learned():
