@@ -20,7 +20,7 @@ from ctrecon.priors.turned import Turned
 from ctrecon.solvers.methods.mcg import estimates
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings, Step, steps_of
+from ctrecon.solvers.schedule import McgSettings, Step, difficulty, steps_of
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WINDOWS_HU
 
 # Sigma and the spread are learned as logarithms.
@@ -61,13 +61,14 @@ class Unrolled(nn.Module):
         operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
         problem = Problem(y, operator, variance if variance.numel() else None)
         rows = list(self._tables().values())[int(preset)]
-        steps = [Step(*row, 0.0) for row in rows]  # type: ignore[call-arg]
         settings = McgSettings(cg_steps=int(cg_steps))
         # The network alone may work in bf16: projections need all of float32.
         cast = partial(torch.autocast, y.device.type, torch.bfloat16)
         as_asked = partial(cast, enabled=torch.is_autocast_enabled(y.device.type))
         prior = Turned(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
         with cast(enabled=False):
+            factor = difficulty(problem)
+            steps = [Step(factor * sigma, *others, 0.0) for sigma, *others in rows]  # type: ignore[call-arg]
             found = estimates(problem, prior, steps, settings, Noise(int(seed), 0, [0]))
             *earlier, last = (self._log_error(x, image) for x in found)
         clean, sigma, noise = rest[3:]

@@ -32,7 +32,10 @@ class Denoiser(ABC):
     """2 if an image may be mirrored and shifted for it, and 8 if turned as well."""
 
     schedules: Mapping[str, Schedule] = MappingProxyType({})
-    """The steps of `mcg` that it was trained through, by preset."""
+    """The steps of `mcg` that it was trained through, by preset.
+
+    One that has them also takes a sigma for each image, as a tensor of shape (batch, 1, 1).
+    """
 
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...

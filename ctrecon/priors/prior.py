@@ -98,7 +98,7 @@ class Prior(Denoiser):
 
     def predict(self, images: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         """`with_variance` on the network's own scale."""
-        levels = images.new_full((1,), sigma)
+        levels = images.new_ones(1, 1, 1).mul(sigma).flatten()
         with torch.autocast(images.device.type, torch.bfloat16) if self.bf16 else nullcontext():
             return self.network(images, levels), 0.0
 

@@ -51,11 +51,13 @@ class Turned(Wrapped):
         firsts = [self._first] * len(x) if isinstance(self._first, int) else self._first
         runs = [(first, len(list(items))) for first, items in groupby(firsts)]
         poses = [self._pose(first + call) for first, _ in runs]
-        parts = x.split([size for _, size in runs])
+        sizes = [size for _, size in runs]
+        parts = x.split(sizes)
         if x.shape[-2] == x.shape[-1] or len({pose.turns % 2 for pose in poses}) == 1:
             return self._denoised(parts, poses, sigma)
         # An oblong image on its side cannot share a batch with an upright one.
-        apart = (self._denoised([a], [b], sigma) for a, b in zip(parts, poses, strict=True))
+        levels = sigma.split(sizes) if isinstance(sigma, Tensor) else [sigma] * len(sizes)
+        apart = (self._denoised([a], [b], c) for a, b, c in zip(parts, poses, levels, strict=True))
         denoised, shares = zip(*apart, strict=True)
         return _joined(denoised), _joined(shares) if isinstance(shares[0], Tensor) else shares[0]
 

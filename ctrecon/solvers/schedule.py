@@ -1,15 +1,22 @@
 """The numbers of each step of `mcg`: those that a prior learned, or else a rule's."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor
 
 from ctrecon.priors.denoiser import Schedule
+from ctrecon.solvers.problem import Problem
 from ctrecon.support.tables import Table
 
 STEPS_AN_AVERAGED_STEP = 6
+# Learned sigmas are stored for the share that about 22 exact views fix of 256 pixels.
+USUAL_KNOWN_SHARE, LEAST_KNOWN_SHARE = 0.1, 0.025
+PROBE_SPREAD = 0.02
 
 
 class McgSettings(Table):
@@ -29,7 +36,7 @@ class McgSettings(Table):
 
 
 class Step(NamedTuple):
-    """Floats, or tensors while they are learned. `result_share` is this step's part in the mean."""
+    """Floats, or tensors if learned or per slice. `result_share` is its part in the mean."""
 
     sigma: Any
     noise_share: Any
@@ -45,15 +52,43 @@ def beside_learned(tuned: Mapping[str, Any], schedule: Schedule | None) -> dict[
     return kept | ({"steps": len(schedule)} if schedule else {})
 
 
-def steps_of(settings: McgSettings, learned: Iterable[Schedule] = ()) -> list[Step]:
-    """The learned schedule of the nearest length is stretched, and what was set replaces it."""
+@torch.no_grad()
+def difficulty(problem: Problem) -> Tensor | float:
+    """The factor on learned sigmas, for all slices or for each, as (batch, 1, 1).
+
+    Errors fall about as the root of the share of an image that the rays fix. That is the share
+    of faint white noise that they restore, whatever the geometry and the dose.
+    """
+    operator, generator = problem.operator, torch.Generator().manual_seed(0)
+    probe = torch.randn(1, *operator.image_shape, generator=generator).to(problem.y)
+    rays = operator(probe)
+    rays = rays if problem.variance is None else rays.expand_as(problem.y)
+    restored = replace(problem, y=rays).correction(rays, PROBE_SPREAD, steps=3)
+    known = (probe * restored).flatten(1).mean(dim=1).clamp(min=LEAST_KNOWN_SHARE)
+    factors = (USUAL_KNOWN_SHARE / known).sqrt()
+    is_shared = len(factors) == 1 or operator.is_volume
+    return factors.mean().item() if is_shared else factors.view(-1, 1, 1)
+
+
+def steps_of(
+    settings: McgSettings, learned: Iterable[Schedule] = (), factor: Tensor | float = 1
+) -> list[Step]:
+    """The learned schedule of the nearest length is stretched, and what was set replaces it.
+
+    `factor` scales learned sigmas, but not at an end that was set.
+    """
     count, table = settings.steps, by_rule(settings)
     nearest = min(learned, key=lambda rows: abs(np.log(len(rows) / count)), default=None)
     averaged = max(1, count // STEPS_AN_AVERAGED_STEP)
+    rows = table.tolist()
     if nearest and settings.gradient == "carried":
-        table, averaged = _with_given(stretched(nearest, count), table, settings), 1
+        given = {name for name in settings.model_fields_set if getattr(settings, name) is not None}
+        rows, averaged = _with_given(stretched(nearest, count), table, given).tolist(), 1
+        powers = np.linspace("sigma_max" not in given, "sigma_min" not in given, count)
+        for row, power in zip(rows, powers.tolist(), strict=True):
+            row[0] *= factor**power
     shares = [(step >= count - averaged) / averaged for step in range(count)]
-    return [Step(*row, share) for row, share in zip(table.tolist(), shares, strict=True)]  # type: ignore[call-arg]
+    return [Step(*row, share) for row, share in zip(rows, shares, strict=True)]  # type: ignore[call-arg]
 
 
 def by_rule(settings: McgSettings) -> np.ndarray:
@@ -75,8 +110,7 @@ def stretched(rows: Schedule, count: int) -> np.ndarray:
     return np.stack([np.interp(wanted, own, column) for column in np.transpose(rows)], axis=1)
 
 
-def _with_given(learned: np.ndarray, ruled: np.ndarray, settings: McgSettings) -> np.ndarray:
-    given = {name for name in settings.model_fields_set if getattr(settings, name) is not None}
+def _with_given(learned: np.ndarray, ruled: np.ndarray, given: set[str]) -> np.ndarray:
     ends = [ruled[end, 0] / learned[end, 0] for end in (0, -1)]
     first, last = np.where([name in given for name in ("sigma_max", "sigma_min")], ends, 1)
     learned[:, 0] *= np.geomspace(first, last, len(learned))

@@ -13,9 +13,11 @@ from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import Split, write_dataset
 from ctrecon.learning.recipe import Recipe, Solving
 from ctrecon.learning.scanned import ScannedSamples, draw_scan
+from ctrecon.priors.prior import Prior, read_network
 from ctrecon.series import Stack, axial_planes
+from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings, steps_of
+from ctrecon.solvers.schedule import McgSettings, difficulty, steps_of
 from ctrecon.solvers.table import Solver
 from tests.phantoms import body_hu
 
@@ -111,6 +113,52 @@ def test_what_is_set_replaces_what_was_learned():
     assert np.array_equal(table(steps=3, gradient="backward"), ruled)
 
 
+def test_learned_sigmas_follow_the_share_that_each_slices_rays_fix():
+    def factor(views, *variances):
+        operator = radon(grid, covering_geometry(grid, even_angles_rad(views)))
+        y = torch.zeros(len(variances) or 2, *operator.measurement_shape)
+        variance = y + torch.tensor(variances).view(-1, 1, 1) if variances else None
+        return difficulty(Problem(y, operator, variance))
+
+    # Each view has about as many independent rays as a side has pixels, and more on a slant.
+    grid = ImageGrid(128, 128, 1, 1)
+    assert factor(8) == pytest.approx((0.1 * 128 / (8 * 1.15)) ** 0.5, rel=0.15)
+    assert factor(32) == pytest.approx(factor(8) / 2, rel=0.15)
+    quiet, noisy, useless = factor(32, 1e-6, 0.1, 1e3).flatten().tolist()
+    assert (quiet, useless) == pytest.approx((factor(32), 2), rel=0.02)
+    assert 1.3 * quiet < noisy == pytest.approx(factor(32, 0.1))
+
+
+def test_a_sigma_that_was_set_is_not_scaled():
+    def sigmas(**settings):
+        return [step.sigma for step in steps_of(McgSettings(steps=3, **settings), [LEARNED], 4)]
+
+    assert sigmas() == pytest.approx([1.6, 0.8, 0.4])
+    assert sigmas(sigma_max=0.4) == pytest.approx([0.4, 0.4, 0.4])
+    assert sigmas(sigma_max=0.4, sigma_min=0.1) == pytest.approx([0.4, 0.2, 0.1])
+
+
+@pytest.mark.parametrize("orientations", [2, 8])
+def test_a_slices_result_does_not_depend_on_the_noise_of_the_others(orientations):
+    network, card = read_network("bundled")
+    card = card.model_copy(update={"schedules": {"a": LEARNED}, "orientations": orientations})
+    prior = type("Exact", (Prior,), {"allows_bf16": False})(network, card, torch.device("cpu"))
+    grid = ImageGrid(32, 24, 1.5, 1.5)
+    operator = radon(grid, covering_geometry(grid, even_angles_rad(8)))
+    y = operator(torch.tensor(body_hu(2)[..., :32, :24] / 2000 + 0.5).float())
+    variance = torch.ones_like(y) * torch.tensor([1e-5, 0.1]).view(2, 1, 1)
+    solver = Solver.choose(settings={"steps": 3})
+
+    def solved(at):
+        return solver(
+            Problem(y[at], operator, variance[at]), prior, Noise(0, [3 * n for n in at], at)
+        )
+
+    torch.testing.assert_close(
+        solved([0, 1]), torch.cat([solved([0]), solved([1])]), atol=1e-4, rtol=0
+    )
+
+
 def test_a_short_arc_keeps_the_learned_noise_levels():
     class Trained(ctrecon.Denoiser):
         schedules = {"default": LEARNED}  # noqa: RUF012
@@ -121,7 +169,7 @@ def test_a_short_arc_keeps_the_learned_noise_levels():
 
     seen, operator = [], radon(GRID, covering_geometry(GRID, even_angles_rad(4, 90)))
     ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained())
-    assert seen == pytest.approx([0.4, 0.2, 0.1])
+    assert np.divide(seen, seen[0]) == pytest.approx([1, 0.5, 0.25])
     settings = Solver.choose().suited(Trained(), limited_arc=True).settings
     assert (settings.cg_steps, "sigma_max" in settings.model_fields_set) == (6, False)
 

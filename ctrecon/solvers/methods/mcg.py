@@ -12,7 +12,7 @@ from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings, Step, steps_of
+from ctrecon.solvers.schedule import McgSettings, Step, difficulty, steps_of
 
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.
@@ -23,7 +23,8 @@ CARRIED_SHARE = 0.97
 def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) -> Tensor:
     """A prior's own schedules were learned on CT scans, so other operators get the rule's."""
     learned = prior.schedules.values() if isinstance(problem.operator, Radon) else ()
-    steps, mean = steps_of(settings, learned), problem.zeros()
+    steps = steps_of(settings, learned, difficulty(problem) if learned else 1)
+    mean = problem.zeros()
     for x, step in zip(estimates(problem, prior, steps, settings, noise), steps, strict=True):
         mean.add_(x, alpha=step.result_share)
     return problem.settle(mean)
@@ -93,8 +94,10 @@ def _denoise_and_descend(
     return x + settings.gradient_weight * length * gradient
 
 
-def _towards_neighbours(x: Tensor, coupling: Tensor, largest: float) -> Tensor:
+def _towards_neighbours(x: Tensor, coupling: Tensor, largest: Tensor | float) -> Tensor:
     """One step on a Huber penalty across the batch: small differences shrink and edges stay."""
-    flow = (x[1:] - x[:-1]).clamp(-largest, largest) * coupling.view(-1, *[1] * (x.ndim - 1)) / 4
+    each = x.new_ones(len(x), 1, 1) * largest
+    limit = (each[1:] + each[:-1]) / 2
+    flow = (x[1:] - x[:-1]).clamp(-limit, limit) * coupling.view(-1, *[1] * (x.ndim - 1)) / 4
     edge = torch.zeros_like(x[:1])
     return x + torch.cat([flow, edge]) - torch.cat([edge, flow])
