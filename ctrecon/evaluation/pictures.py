@@ -37,6 +37,7 @@ def sheet(
     columns, bars = len(rows[0]), len({panel.colours for panel in rows[0]} - {"gray"})
     width, height = PANEL_INCHES * columns + 0.7 * bars, (PANEL_INCHES + 0.4) * len(rows)
     figure = Figure((width, height + 0.3 * bool(title)), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[call-arg, union-attr]
     if title:
         figure.suptitle(title, fontsize=10)
     for axes, row in zip(figure.subplots(len(rows), columns, squeeze=False), rows, strict=True):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -35,12 +36,9 @@ def is_picture(path: Path) -> bool:
 
 @contextmanager
 def picture_file(
-    path: Path | None, overwrite: bool, inputs: Sequence[Path] = ()
-) -> Iterator[Callable[[Figure], None] | None]:
+    path: Path, overwrite: bool, inputs: Sequence[Path] = ()
+) -> Iterator[Callable[[Figure], None]]:
     """Claims the file before the work, and gives the function that saves to it."""
-    if path is None:
-        yield None
-        return
     if not is_picture(path):
         raise InputError(f"a picture's name must end in .png, unlike {path}")
 
@@ -79,12 +77,13 @@ def slice_sheet(
     def row(index: int) -> Iterator[Panel]:
         sides, place = _sides(first, index), place_of(first, index)
         if reference is not None:
-            truth = reference.reference(first.grid).images[index]
-            yield Panel(f"Reference\n{place}", truth, limits, sides=sides)
+            source = reference.select([index])
+            truth_on = cache(lambda grid: source.reference(grid).images[0])
+            yield Panel(f"Reference\n{place}", truth_on(first.grid), limits, sides=sides)
         for each in results:
             image, caption = each.series.images[index], place
             if reference is not None:
-                truth = reference.reference(each.series.grid).images[index]
+                truth = truth_on(each.series.grid)
                 if is_hu and min(image.shape) >= SSIM_WINDOW:
                     caption = f"{score(image, truth).psnr_db:.1f} dB"
             yield Panel(f"{each.label}\n{caption}", image, limits, sides=sides)

@@ -1,6 +1,6 @@
 """The numbers of each step of `mcg`: those that a prior learned, or else a rule's."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -17,6 +17,14 @@ STEPS_AN_AVERAGED_STEP = 6
 # Learned sigmas are stored for the share that about 22 exact views fix of 256 pixels.
 USUAL_KNOWN_SHARE, LEAST_KNOWN_SHARE = 0.1, 0.025
 PROBE_SPREAD = 0.02
+# The settings behind each column of a schedule.
+COLUMNS = (
+    {"sigma_max", "sigma_min"},
+    {"first_noise_share", "last_noise_share"},
+    {"gradient_weight"},
+    {"momentum"},
+    {"spread"},
+)
 
 
 class McgSettings(Table):
@@ -33,6 +41,17 @@ class McgSettings(Table):
     spread: PositiveFloat = 1.8
     cg_steps: PositiveInt = 3
     neighbour_pull: NonNegativeFloat = 0.3
+
+    @property
+    def given(self) -> set[str]:
+        return {name for name in self.model_fields_set if getattr(self, name) is not None}
+
+    def left_to(self, learned: Collection[Schedule]) -> set[str]:
+        """The settings whose values give way to a learned schedule's."""
+        if not learned or self.gradient != "carried":
+            return set()
+        sigmas, *others = COLUMNS
+        return (sigmas - self.given).union(*(each for each in others if not each & self.given))
 
 
 class Step(NamedTuple):
@@ -82,7 +101,7 @@ def steps_of(
     averaged = max(1, count // STEPS_AN_AVERAGED_STEP)
     rows = table.tolist()
     if nearest and settings.gradient == "carried":
-        given = {name for name in settings.model_fields_set if getattr(settings, name) is not None}
+        given = settings.given
         rows, averaged = _with_given(stretched(nearest, count), table, given).tolist(), 1
         powers = np.linspace("sigma_max" not in given, "sigma_min" not in given, count)
         for row, power in zip(rows, powers.tolist(), strict=True):
@@ -114,5 +133,4 @@ def _with_given(learned: np.ndarray, ruled: np.ndarray, given: set[str]) -> np.n
     ends = [ruled[end, 0] / learned[end, 0] for end in (0, -1)]
     first, last = np.where([name in given for name in ("sigma_max", "sigma_min")], ends, 1)
     learned[:, 0] *= np.geomspace(first, last, len(learned))
-    names = {"first_noise_share", "last_noise_share"}, {"gradient_weight"}, {"momentum"}, {"spread"}
-    return np.where([False, *(bool(given & each) for each in names)], ruled, learned)
+    return np.where([False, *(bool(given & each) for each in COLUMNS[1:])], ruled, learned)

@@ -1,6 +1,7 @@
 """`ctrecon evaluate`."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -64,7 +65,8 @@ def evaluate(
             "for solve's x, give 2000 * x - 1000"
         )
     truth = paired(found, truth, placed=not any(map(is_bare, sides))).reference(found.grid)
-    with picture_file(Path(picture) if picture else None, overwrite, paths_among(*sides)) as save:
+    inputs = paths_among(*sides)
+    with picture_file(Path(picture), overwrite, inputs) if picture else nullcontext() as save:
         pairs = zip(found.images, truth.images, strict=True)
         both = [(score(*pair), soft_tissue_score(*pair)) for pair in pairs]
         scores, soft = [each for each, _ in both], [each for _, each in both]

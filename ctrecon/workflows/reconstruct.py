@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
 from ctrecon.series import PLAIN_SPREAD, Series, Stack
+from ctrecon.solvers.schedule import McgSettings
 from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
@@ -92,7 +94,7 @@ def reconstruct(
         job.deviation = Deviation(scan.geometry, samples) if samples > 1 else None
         assemble = functools.partial(_assemble, job, warnings)
         if out is None or picture:
-            with picture_file(picture, overwrite, inputs) as save:
+            with picture_file(picture, overwrite, inputs) if picture else nullcontext() as save:
                 result = _in_memory(job, assemble, save, progress)
         else:
             place = Destination.at(Path(out)), Shard(*shard)
@@ -214,6 +216,8 @@ def _read_back(series: Series, path: Path) -> Series:
 
 
 def _derivation(job: BlockSolver) -> str:
+    settings, schedules = job.solver.settings, job.prior.schedules.values() if job.prior else ()
+    learned = settings.left_to(schedules) if isinstance(settings, McgSettings) else set()
     parts = {
         "method": job.solver.name,
         "views": job.scan.geometry.views,
@@ -222,7 +226,7 @@ def _derivation(job: BlockSolver) -> str:
         "samples": job.samples,
         "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
         **({"weights sha256": job.solver.trained.sha256} if job.solver.trained else {}),
-        **job.solver.settings.model_dump(),
+        **settings.model_dump() | dict.fromkeys(learned, "learned"),
         **job.scan.corrections.model_dump(exclude_defaults=True),
     }
     return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())

@@ -65,7 +65,6 @@ def view(
     inputs = paths_among(*results, reference)
     if is_picture(out):
         with picture_file(out, overwrite, inputs) as save:
-            assert save is not None
             save(slice_sheet(found, truth, window=window))
         return out
     with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:

@@ -68,6 +68,8 @@ def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
         return ctrecon.evaluate(result.series, series).mean.psnr_db
 
     assert psnr_db(prior=prior) > psnr_db(settings={"steps": 3}) + 1
+    record = ctrecon.reconstruct(series, views=6, prior=prior, settings={"spread": 1.5}).series
+    assert all(f"{each};" in record.derivation for each in ("sigma_max learned", "spread 1.5"))
     later = ctrecon.load_prior(train("next", {"images": 1, "solver.learning_rate": 0}, weights))
     assert np.allclose(later.schedules["default"], prior.schedules["default"], atol=1e-6)
 

@@ -183,6 +183,7 @@ def test_ideal_fan_data_are_not_forced_on_another_kernel(body):
 )
 def test_a_limited_arc_starts_from_more_noise_unless_told(body, tmp_path, arc, given, used):
     options = {"views": 8, "slices": "0", "settings": {"steps": 1} | given}
+    options["prior"] = "bundled-ncsnpp"  # which has learned no schedule
     ctrecon.reconstruct(body, out=tmp_path / "out", arc_deg=arc, **options)
     written = pydicom.dcmread(next((tmp_path / "out").iterdir()))
     assert f"sigma_max {used};" in written.DerivationDescription
