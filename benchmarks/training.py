@@ -124,8 +124,8 @@ def _prepare(tree: Path, data: Path) -> float:
 
 def _load_every_slice(data: Path, settings: Figures) -> float:
     # Imported here to keep torch out of the memory that prepare is charged with.
+    from ctrecon.learning.data.samples import NoisySamples
     from ctrecon.learning.recipe import Recipe
-    from ctrecon.learning.samples import NoisySamples
 
     recipe = Recipe.parse(with_overrides(read_toml(RECIPES / "bundled.toml"), settings), "recipe")
     samples = NoisySamples(Split(data, "train"), recipe)

@@ -1,1 +1,1 @@
-"""Training samples, losses and the one training loop."""
+"""Recipes, tasks, losses and the one training loop."""

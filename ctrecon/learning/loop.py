@@ -10,8 +10,8 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ctrecon.errors import InputError
-from ctrecon.learning.batches import MicroBatch
 from ctrecon.learning.cluster import Cluster
+from ctrecon.learning.data.batches import MicroBatch
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.tasks import Task
 from ctrecon.support.devices import clock_for, has_fast_bf16

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.adversarial import Contest
+from ctrecon.learning.data.samples import NoisySamples, Samples, WholeSlices
+from ctrecon.learning.data.scanned import ScannedSamples
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
-from ctrecon.learning.samples import NoisySamples, Samples, WholeSlices
-from ctrecon.learning.scanned import ScannedSamples
 from ctrecon.learning.unrolled import Unrolled
 from ctrecon.learning.validation import Trial, inpainting_trial, reconstruction_trial
 from ctrecon.priors.networks import build_network, seeded

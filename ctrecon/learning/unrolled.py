@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ctrecon.evaluation.metrics import SCORED_HU
+from ctrecon.learning.data.scanned import draw_scan
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
-from ctrecon.learning.scanned import draw_scan
 from ctrecon.operators.backends import radon
 from ctrecon.priors.denoiser import Denoiser, Schedule
 from ctrecon.priors.prior import Card

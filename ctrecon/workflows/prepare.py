@@ -16,8 +16,8 @@ from ctrecon.io.images.dicom.entries import list_entries
 from ctrecon.io.images.dicom.found import count_reasons
 from ctrecon.io.models.dataset import Record, write_dataset
 from ctrecon.keywords import documented
-from ctrecon.learning.photo_preparation import assign_photos, photo_records
-from ctrecon.learning.preparation import Assignment, Preparation, assign
+from ctrecon.learning.data.photo_preparation import assign_photos, photo_records
+from ctrecon.learning.data.preparation import Assignment, Preparation, assign
 from ctrecon.series import Series
 from ctrecon.support.notes import notes
 

@@ -13,8 +13,8 @@ from ctrecon.io.files.outputs import locked
 from ctrecon.io.files.text import read_toml, with_overrides
 from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.keywords import documented
-from ctrecon.learning.batches import load_batches, micro_batches
 from ctrecon.learning.cluster import join_cluster
+from ctrecon.learning.data.batches import load_batches, micro_batches
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.loop import fit
 from ctrecon.learning.recipe import Adversarial, Recipe

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.images.dicom import decompression
+from ctrecon.io.images.dicom.decoding import decompression
 from ctrecon.io.images.series_files import read_series, write_series
 from tests.dicom_builders import base_hu, convert, ct_slice, enhanced_ct, save, write_base
 

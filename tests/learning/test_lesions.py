@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ctrecon.learning.lesions import with_lesions
+from ctrecon.learning.data.lesions import with_lesions
 from tests.learning.runs import watch_losses
 
 
@@ -27,7 +27,7 @@ def test_their_number_follows_the_area_and_not_the_pixels(pixel_mm):
 
 
 def test_training_sees_them(runs, monkeypatch):
-    monkeypatch.setattr("ctrecon.learning.samples.with_lesions", lambda hu, *_: 0 * hu)
+    monkeypatch.setattr("ctrecon.learning.data.samples.with_lesions", lambda hu, *_: 0 * hu)
     seen = watch_losses(monkeypatch)
     runs.train(settings={"data.lesions_per_dm2": 1})
     assert np.unique([clean for clean, _ in seen]).tolist() == [0.5]

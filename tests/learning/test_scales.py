@@ -7,8 +7,8 @@ import ctrecon
 from ctrecon.evaluation.metrics import score
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.models.dataset import Split, write_dataset
+from ctrecon.learning.data.samples import NoisySamples
 from ctrecon.learning.recipe import Recipe
-from ctrecon.learning.samples import NoisySamples
 
 
 def test_a_bright_pixel_moves_no_other(tmp_path):

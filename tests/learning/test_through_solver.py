@@ -11,8 +11,8 @@ from ctrecon import ImageGrid, InputError, Series, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import Split, write_dataset
+from ctrecon.learning.data.scanned import ScannedSamples, draw_scan
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.learning.scanned import ScannedSamples, draw_scan
 from ctrecon.priors.prior import Prior, read_network
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.noise import Noise

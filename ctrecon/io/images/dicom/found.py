@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrecon.geometry import ImageGrid
+from ctrecon.io.images.dicom.decoding.pixels import PixelReader, damage_error
+from ctrecon.io.images.dicom.decoding.streams import MAYBE_LOSSY_SYNTAXES
 from ctrecon.io.images.dicom.header import kept_header
 from ctrecon.io.images.dicom.parsing import parse, quietly
-from ctrecon.io.images.dicom.pixels import PixelReader, damage_error
 from ctrecon.io.images.dicom.slices import Slice
 from ctrecon.io.images.dicom.strays import differing_uids
-from ctrecon.io.images.dicom.streams import MAYBE_LOSSY_SYNTAXES
 from ctrecon.series import EvenStack, Series, Stack
 from ctrecon.support.limits import MAX_SLICES, check_count
 from ctrecon.support.notes import notes

@@ -11,11 +11,11 @@ from pydicom import Dataset, Sequence, uid
 from pydicom.multival import MultiValue
 
 from ctrecon.geometry import ImageGrid
+from ctrecon.io.images.dicom.decoding.streams import is_lossy
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.header import ATTENUATION, MANUFACTURER
 from ctrecon.io.images.dicom.kinds import check_is_hu, image_type, is_hu
 from ctrecon.io.images.dicom.parsing import Damaged, Parsed
-from ctrecon.io.images.dicom.streams import is_lossy
 from ctrecon.series import Plane, Units, Vector
 from ctrecon.support.limits import MAX_SLICES, check_count
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctrecon.io.images.dicom.pixels import PixelReader
+from ctrecon.io.images.dicom.decoding.pixels import PixelReader
 from ctrecon.io.images.dicom.slices import DIRECTION_TOLERANCE, Slice
 
 SAME_POSITION_MM = 0.01

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from pydicom import uid
 
+from ctrecon.io.images.dicom.decoding.streams import claimed_shape
 from ctrecon.io.images.dicom.parsing import Damaged
-from ctrecon.io.images.dicom.streams import claimed_shape
 
 TIMEOUT_S = 120
 SCRIPT = Path(__file__).with_name("decoder_process.py")

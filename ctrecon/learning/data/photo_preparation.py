@@ -10,7 +10,7 @@ from ctrecon.io.images.dicom import Skipped
 from ctrecon.io.images.dicom.splits import SPLITS
 from ctrecon.io.images.photos import list_photos, read_photo
 from ctrecon.io.models.dataset import Record
-from ctrecon.learning.preparation import Preparation, split_patients
+from ctrecon.learning.data.preparation import Preparation, split_patients
 from ctrecon.support.resample import resize
 from ctrecon.units import PHOTO_RANGE
 

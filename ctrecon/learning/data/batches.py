@@ -9,9 +9,9 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from ctrecon.errors import InputError
 from ctrecon.learning.cluster import STOP_SIGNALS, Cluster
+from ctrecon.learning.data.samples import Samples
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.recipe import Recipe
-from ctrecon.learning.samples import Samples
 
 MicroBatch = list[Tensor]
 

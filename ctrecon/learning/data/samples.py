@@ -10,7 +10,7 @@ from torch.utils.data import Dataset
 
 from ctrecon.errors import InputError
 from ctrecon.io.models.dataset import Split
-from ctrecon.learning.lesions import with_lesions
+from ctrecon.learning.data.lesions import with_lesions
 from ctrecon.learning.recipe import Recipe
 from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, HU_PER_UNIT

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.images.dicom.decompression import decompress
+from ctrecon.io.images.dicom.decoding.decompression import decompress
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.parsing import Damaged, open_body
 from ctrecon.io.images.dicom.slices import Slice, frame_bytes

@@ -8,9 +8,9 @@ import torch
 
 from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.models.dataset import Split
-from ctrecon.learning.lesions import with_lesions
+from ctrecon.learning.data.lesions import with_lesions
+from ctrecon.learning.data.samples import BATCH_STREAM, NoisySamples, Sample, padded
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.learning.samples import BATCH_STREAM, NoisySamples, Sample, padded
 from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.solvers.table import Solver

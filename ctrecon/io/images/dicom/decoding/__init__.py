@@ -1,0 +1,1 @@
+"""From stored or compressed pixels to HU."""

@@ -1,0 +1,1 @@
+"""Preparing data sets, and drawing samples and batches from them."""
