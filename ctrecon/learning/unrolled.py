@@ -96,9 +96,11 @@ class _Learning(Denoiser):
     ) -> None:
         self.network, self.precision, self.orientations = network, precision, card.orientations
         self.unit, self.origin = card.unit_and_origin()
+        self.takes_hints = "hints" in card.network
 
     def __call__(self, x: Tensor, sigma: Any) -> Tensor:
+        images = x.reshape(len(x), -1, *x.shape[-2:]) / self.unit
+        images[:, 0] -= self.origin / self.unit
         with self.precision():
-            levels = (sigma / self.unit).view(1)
-            denoised = self.network((x[:, None] - self.origin) / self.unit, levels)
+            denoised = self.network(images, (sigma / self.unit).view(1))
         return denoised[:, 0].float() * self.unit + self.origin

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
 
+import torch
 from pydantic import PositiveFloat
 from torch import Tensor
 
@@ -37,6 +38,9 @@ class Denoiser(ABC):
     One that has them also takes a sigma for each image, as a tensor of shape (batch, 1, 1).
     """
 
+    takes_hints: bool = False
+    """Whether it can be `Hinted`."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
 
@@ -56,6 +60,7 @@ class Wrapped(Denoiser):
     def __init__(self, prior: Denoiser) -> None:
         self.prior, self.orientations, self.schedules = prior, prior.orientations, prior.schedules
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
+        self.takes_hints = prior.takes_hints
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         return self.with_variance(x, sigma)[0]
@@ -66,3 +71,14 @@ class Wrapped(Denoiser):
     @property
     def vp(self) -> VpProcess:
         return self.prior.vp
+
+
+class Hinted(Wrapped):
+    """Shows a prior a solver's latest changes too, as channels that turn with the slice."""
+
+    def __init__(self, prior: Denoiser, *hints: Tensor) -> None:
+        super().__init__(prior)
+        self._hints = hints
+
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        return self.prior.with_variance(torch.stack([x, *self._hints], dim=-3), sigma)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field, PositiveFloat
@@ -23,6 +23,7 @@ class UNetShape(Table):
     channels: Count = 1
     widths: Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)] = (32, 64, 128)
     blocks: Count = 2
+    hints: Literal[True] | None = None
 
 
 class NCSNppShape(Table):
@@ -46,7 +47,7 @@ def complete_shape(values: Mapping[str, Any]) -> dict[str, Any]:
     if kind not in NETWORKS:
         raise InputError(f"unknown network kind {kind!r}; {suggestion(kind, NETWORKS)}")
     shape = NETWORKS[kind][0].parse(options, f"network {kind}")
-    return {"kind": kind, **shape.model_dump(mode="json")}
+    return {"kind": kind, **shape.model_dump(mode="json", exclude_none=True)}
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from ctrecon.io.models.weights import checksum, load_tensors, read_weights, writ
 from ctrecon.priors.denoiser import Denoiser, Schedule
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place
+from ctrecon.priors.unet import HINTS
 from ctrecon.support.devices import has_fast_bf16
 from ctrecon.support.tables import Table
 from ctrecon.units import AIR_HU, HU_PER_UNIT
@@ -68,6 +69,7 @@ class Prior(Denoiser):
         self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)
+        self.takes_hints = "hints" in card.network
         self.bf16 = self.allows_bf16 and has_fast_bf16(device)
         self.unit, self.origin = card.unit_and_origin()
         self.sigma_max = card.sigma_range[1] * self.unit
@@ -86,6 +88,11 @@ class Prior(Denoiser):
         return self.with_variance(x, sigma)[0]
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        if self.takes_hints and x.shape[1:-2] == (1 + HINTS,):
+            images = (x / self.unit).float()
+            images[:, 0] -= self.origin / self.unit  # hints are differences, and have no origin
+            denoised = self.predict(images, sigma / self.unit)[0][:, 0]
+            return (denoised * self.unit + self.origin).to(x.dtype), 0.0
         images = ((x - self.origin) / self.unit).reshape(len(x), -1, *x.shape[-2:]).float()
         if images.shape[1] != self.channels:
             raise InputError(

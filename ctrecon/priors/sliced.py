@@ -16,14 +16,15 @@ class SliceBySlice(Wrapped):
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         denoised, share = self.prior.with_variance(x.flatten(0, 1), sigma)
-        return denoised.view(x.shape), share.view(x.shape) if isinstance(share, Tensor) else share
+        share = share.view(x.shape) if isinstance(share, Tensor) else share
+        return denoised.unflatten(0, x.shape[:2]), share
 
 
 class FewAtOnce(Wrapped):
     """A gradient recomputes each few slices, so that only their activations are held."""
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
-        size = max(1, PIXELS_AT_ONCE.get(x.device.type, PIXELS_ON_A_GPU) // x[0].numel())
+        size = max(1, PIXELS_AT_ONCE.get(x.device.type, PIXELS_ON_A_GPU) // x.shape[-2:].numel())
         denoise = self.prior.with_variance
         parts = [
             checkpoint(denoise, few, sigma, use_reentrant=False)

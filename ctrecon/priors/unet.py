@@ -10,6 +10,7 @@ from torch.nn import functional
 from ctrecon.priors.layers import Block, pad_to_multiple
 
 NOISE_FREQUENCIES = 8
+HINTS = 3
 
 
 class Residual(Block):
@@ -45,6 +46,7 @@ class UNet(nn.Module):
         channels: int = 1,
         widths: Sequence[int] = (32, 64, 128),
         blocks: int = 2,
+        hints: bool = False,
         embedding_width: int = 64,
         data_mean: float = 0.3,
         data_deviation: float = 0.25,
@@ -71,15 +73,26 @@ class UNet(nn.Module):
         self.decoder = nn.ModuleList(level(width) for width in widths[:-1])
         self.head = nn.Conv2d(widths[0], 4 * channels, 3, padding=1)
         nn.init.zeros_(self.head.weight)
+        self.channels = channels
+        if hints:
+            self.hint_stem = nn.Conv2d(4 * HINTS, widths[0], 3, padding=1)
+            for weight in self.hint_stem.parameters():
+                nn.init.zeros_(weight)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma`, (batch,) or (1,)."""
+        """Denoise `x` (batch, channels, rows, columns) at the levels `sigma`, (batch,) or (1,).
+
+        Any channels after the image's are a solver's hints. Without them it is a plain denoiser.
+        """
         rows, columns = x.shape[-2:]
+        x, hints = x[:, : self.channels], x[:, self.channels :]
         noise = sigma[:, None, None, None]
         total = (noise**2 + self.data_deviation**2).sqrt()
         centred = x - self.data_mean
-        padded = pad_to_multiple(centred / total, self.stride)
-        detail = self._predict(padded, self._embed(sigma))[..., :rows, :columns].to(x.dtype)
+        features = self.stem(self._packed(centred / total))
+        if hints.numel():
+            features = features + self.hint_stem(self._packed(hints / noise))
+        detail = self._predict(features, self._embed(sigma))[..., :rows, :columns].to(x.dtype)
         ratio = self.data_deviation / total
         return self.data_mean + ratio**2 * centred + noise * ratio * detail
 
@@ -88,14 +101,16 @@ class UNet(nn.Module):
         phase = sigma.log()[:, None] * frequencies
         return self.embed(torch.cat([phase.sin(), phase.cos()], dim=1))
 
-    def _predict(self, x: Tensor, embedding: Tensor) -> Tensor:
+    def _packed(self, x: Tensor) -> Tensor:
+        x = functional.pixel_unshuffle(pad_to_multiple(x, self.stride), 2)
+        return x.contiguous(memory_format=torch.channels_last)
+
+    def _predict(self, h: Tensor, embedding: Tensor) -> Tensor:
         def run(level: nn.Module, h: Tensor) -> Tensor:
             for block in level.children():
                 h = block(h, embedding)
             return h
 
-        h = functional.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last)
-        h = self.stem(h)
         skips = []
         for level, down in zip(self.encoder, self.down, strict=True):
             skips.append(run(level, h))

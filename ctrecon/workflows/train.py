@@ -87,7 +87,10 @@ def train(
     task = kind_of_task(plan, split, start[1] if start else None)
     samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
-    network = task.trainee(start[0] if start else task.network())
+    network = task.network()
+    if start:  # the layer for hints may be new, or no longer needed
+        network.load_state_dict(start[0].state_dict(), strict=False)
+    network = task.trainee(network)
     if plan.machine.recompute:
         recompute_activations(network)
     with (
@@ -125,11 +128,16 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
         if "hu_range" not in plan.data.model_fields_set:
             inherited["data.hu_range"] = start.hu_range
         plan = Recipe.parse(with_overrides(values, inherited), source)
-    plan = plan.model_copy(update={"network": complete_shape(plan.network)})
-    if start and (plan.network, plan.data.hu_range) != (
-        complete_shape(start.network),
-        start.hu_range,
-    ):
+
+    def shape(network: dict[str, Any]) -> dict[str, Any]:
+        """A U-Net takes hints if and only if it is trained through the solver."""
+        is_unet = network.get("kind", "unet") == "unet"
+        return complete_shape(
+            network | {"hints": bool(plan.solver) or None} if is_unet else network
+        )
+
+    plan = plan.model_copy(update={"network": shape(plan.network)})
+    if start and (plan.network, plan.data.hu_range) != (shape(start.network), start.hu_range):
         raise InputError(
             f"the --init weights are {start.network} on {start.hu_range} HU, unlike the recipe; "
             "leave [network] and data.hu_range out of it"

@@ -1,5 +1,6 @@
 """Training through `mcg`, and the schedules that it leaves with the weights."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,10 @@ from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import Split, write_dataset
 from ctrecon.learning.data.scanned import ScannedSamples, draw_scan
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.priors.prior import Prior, read_network
+from ctrecon.learning.unrolled import _Learning
+from ctrecon.priors.denoiser import Hinted
+from ctrecon.priors.networks import build_network
+from ctrecon.priors.prior import Card, Prior, read_network
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -72,6 +76,31 @@ def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
     assert all(f"{each};" in record.derivation for each in ("sigma_max learned", "spread 1.5"))
     later = ctrecon.load_prior(train("next", {"images": 1, "solver.learning_rate": 0}, weights))
     assert np.allclose(later.schedules["default"], prior.schedules["default"], atol=1e-6)
+
+
+def test_hints_are_learned_and_plain_training_drops_them(train, tmp_path):
+    weights = train("run", {"images": 3, "optimizer.learning_rate": 0.01}, init="bundled")
+    prior, x = ctrecon.load_prior(weights, device="cpu"), torch.rand(2, 16, 16)
+    quiet, loud = (Hinted(prior, *[size * x.flip(-1)] * 3)(x, 0.1) for size in (0, 0.1))
+    assert quiet.shape == x.shape and (quiet - loud).abs().max() > 1e-3
+    plain = {"images": 1, "batch": 1, "data.patch": 16, "validation.every_images": 0}
+    options = {"data": tmp_path / "data.h5", "out": tmp_path / "plain", "device": "cpu"}
+    tuned = ctrecon.train(RECIPE.with_stem("fine-tune"), settings=plain, init=weights, **options)
+    tuned = ctrecon.load_prior(tuned.weights, device="cpu")
+    assert not (tuned.takes_hints or tuned.schedules)
+    torch.testing.assert_close(tuned(x, 0.1), prior(x, 0.1), atol=5e-3, rtol=0)
+
+
+def test_training_and_reconstruction_show_the_network_the_same(monkeypatch):
+    monkeypatch.setattr(Prior, "allows_bf16", False)
+    shape = {"widths": [4], "blocks": 1, "hints": True}
+    card = Card(network=shape, hu_range=(-500, 900), sigma_range=(0.01, 1))
+    network, (x, *hints) = build_network(shape), torch.rand(4, 1, 8, 8)
+    for weight in network.parameters():
+        torch.nn.init.normal_(weight, std=0.1)
+    learning = Hinted(_Learning(network, card, nullcontext), *hints)
+    fixed = Hinted(Prior(network, card, torch.device("cpu")), *hints)
+    torch.testing.assert_close(learning(x, torch.tensor(0.1)), fixed(x, 0.1))
 
 
 def test_a_stopped_run_resumes_bit_for_bit(train):

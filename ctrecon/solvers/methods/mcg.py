@@ -8,7 +8,7 @@ from torch import Tensor
 from ctrecon.operators.linear import inner, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.boosted import Boosted
-from ctrecon.priors.denoiser import Denoiser
+from ctrecon.priors.denoiser import Denoiser, Hinted
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, denoise_with_pullback
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -39,13 +39,17 @@ def estimates(
     symmetric, so D(x + v) is D(x) + J^T v to first order: carrying v into the next step's input
     follows the gradient with no backward pass. Training differentiates this very function.
     """
+    is_hinted = prior.takes_hints and isinstance(problem.operator, Radon)
+    is_hinted &= settings.gradient == "carried"
     x = previous = problem.project(problem.start(), steps[0].sigma, 3 * settings.cg_steps)
-    carried, draws = problem.zeros(), _opposite_pairs(x, noise)
+    carried = wanted = problem.zeros()
+    draws = _opposite_pairs(x, noise)
     for number, step in problem.track(enumerate(steps), lambda: x):
-        sigma, change = step.sigma, step.momentum * (x - previous)
-        noisy = x + sigma * (step.noise_share * next(draws) + carried) + change
-        is_boosted = number and settings.contrast_boost
-        denoiser = Boosted(prior, x, settings.contrast_boost) if is_boosted else prior
+        sigma, change = step.sigma, x - previous
+        noisy = x + sigma * (step.noise_share * next(draws) + carried) + step.momentum * change
+        denoiser = Hinted(prior, sigma * carried, wanted, change) if is_hinted else prior
+        if number and settings.contrast_boost:
+            denoiser = Boosted(denoiser, x, settings.contrast_boost)
         previous, x = x, _denoised(problem, denoiser, noisy, sigma, settings)
         # Noisy data must not be met in full, so what they have asked for already counts as given.
         given = 0 if problem.variance is None else sigma * carried
