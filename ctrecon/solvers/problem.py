@@ -17,6 +17,7 @@ FINAL_TOLERANCE = 1e-3
 MAX_FINAL_STEPS = 200
 # Noisy data may move the result by about this much, which lets the quietest rays converge.
 FINAL_SPREAD, NOISY_FINAL_STEPS = 0.003, 9
+NUDGE = 0.01
 
 
 def _unwatched(_share: float) -> None:
@@ -100,18 +101,22 @@ class Problem:
 class _Projection(torch.autograd.Function):
     """Its Jacobian is the same projection with no data, which is symmetric: no graph is stored.
 
-    That Jacobian J also gives the effect of the spread, since dx / d ln(spread) = 2 J change.
+    The spread's effect is a finite difference. A formula for the converged projection would take
+    what a few iterations leave undone for a wish to raise the spread, even with exact data.
     """
 
     @staticmethod
     def forward(context: Any, x: Tensor, spread: float, problem: Problem, steps: int) -> Tensor:
-        change = problem.correction(problem.residual(x), spread, steps)
-        context.kept = change, spread, problem, steps
+        residual = problem.residual(x)
+        change = problem.correction(residual, spread, steps)
+        context.kept = residual, change, spread, problem, steps
         return x + change
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Any:
-        change, spread, problem, steps = context.kept
+        residual, change, spread, problem, steps = context.kept
         back = gradient - problem.correction(problem.operator(gradient), spread, steps)
-        of_spread = 2 * (back * change).sum() / spread if context.needs_input_grad[1] else None
-        return back, of_spread, None, None
+        if problem.variance is None or not context.needs_input_grad[1]:
+            return back, None, None, None
+        nudged = problem.correction(residual, (1 + NUDGE) * spread, steps)
+        return back, (gradient * (nudged - change)).sum() / (NUDGE * spread), None, None

@@ -51,12 +51,19 @@ def test_a_projections_gradient_is_that_of_the_exact_one(variance):
     y, x, g = (torch.rand(1, *s, generator=generator).double() for s in ((3, 5), (6, 6), (6, 6)))
     spread = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
     problem = Problem(y, operator, variance and torch.full_like(y, variance))
-    found = torch.autograd.grad(problem.project(x.requires_grad_(), spread, 60), (x, spread), g)
+    inputs = {"inputs": (x.requires_grad_(), spread), "materialize_grads": True}
+    found = torch.autograd.grad(problem.project(x, spread, 60), grad_outputs=g, **inputs)
     matrix = operator(torch.eye(36).double().view(36, 6, 6)).flatten(1).T
     gram = matrix @ matrix.T + (variance or 0) / spread**2 * torch.eye(15)
     exact = x.flatten() + matrix.T @ torch.linalg.solve(gram, y.flatten() - matrix @ x.flatten())
-    wanted = torch.autograd.grad(exact, (x, spread), g.flatten())
-    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-5)
+    wanted = torch.autograd.grad(exact, grad_outputs=g.flatten(), **inputs)
+    torch.testing.assert_close(found[0], wanted[0], rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(found[1], wanted[1], rtol=0.02, atol=1e-5)
+    # One iteration is far from the exact projection, and its own slope is what counts.
+    (slope,) = torch.autograd.grad(problem.project(x, spread, 1), spread, g, materialize_grads=True)
+    with torch.no_grad():
+        rise = (g * (problem.project(x, 0.4001, 1) - problem.project(x, 0.4, 1))).sum()
+    torch.testing.assert_close(slope, rise / 1e-4, rtol=0.02, atol=1e-5)
 
 
 def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
