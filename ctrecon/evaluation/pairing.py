@@ -26,7 +26,7 @@ def paired(found: Series, truth: Series, *, placed: bool, name: str = "the refer
         raise InputError(
             f"the result ({found.grid.rows}x{found.grid.columns}) and {name} "
             f"({truth.grid.rows}x{truth.grid.columns}) do not cover the same field of view"
-            + ("" if placed else "; an array's pixels are taken as square, unlike a .nii.gz file's")
+            + ("" if placed else " (an array's pixels are taken as square, unlike a .nii.gz's)")
         )
     return truth
 

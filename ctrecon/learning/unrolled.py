@@ -40,7 +40,7 @@ class Unrolled(nn.Module):
         self.weighting = recipe.noise.weighting
         known = start.schedules.values() if start else ()
         counts = self.options.steps.values()
-        table = np.array([s[:-1] for n in counts for s in steps_of(McgSettings(steps=n), known)])
+        table = np.array([s for n in counts for s in steps_of(McgSettings(steps=n), known)])
         table[:, POSITIVE_COLUMNS] = np.log(table[:, POSITIVE_COLUMNS])
         self.schedules = nn.Parameter(torch.tensor(table, dtype=torch.float32))
 
@@ -68,7 +68,7 @@ class Unrolled(nn.Module):
         prior = Turned(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
         with cast(enabled=False):
             factor = difficulty(problem)
-            steps = [Step(factor * sigma, *others, 0.0) for sigma, *others in rows]  # type: ignore[call-arg]
+            steps = [Step(factor * sigma, *others) for sigma, *others in rows]
             found = estimates(problem, prior, steps, settings, Noise(int(seed), 0, [0]))
             *earlier, last = (self._log_error(x, image) for x in found)
         clean, sigma, noise = rest[3:]

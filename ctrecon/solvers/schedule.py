@@ -13,7 +13,6 @@ from ctrecon.priors.denoiser import Schedule
 from ctrecon.solvers.problem import Problem
 from ctrecon.support.tables import Table
 
-STEPS_AN_AVERAGED_STEP = 6
 # Learned sigmas are stored for the share that about 22 exact views fix of 256 pixels.
 USUAL_KNOWN_SHARE, LEAST_KNOWN_SHARE = 0.1, 0.025
 PROBE_SPREAD = 0.02
@@ -55,14 +54,13 @@ class McgSettings(Table):
 
 
 class Step(NamedTuple):
-    """Floats, or tensors if learned or per slice. `result_share` is its part in the mean."""
+    """Floats, or tensors if learned or per slice."""
 
     sigma: Any
     noise_share: Any
     gradient_weight: Any
     momentum: Any
     spread: Any
-    result_share: float
 
 
 def beside_learned(tuned: Mapping[str, Any], schedule: Schedule | None) -> dict[str, Any]:
@@ -98,16 +96,15 @@ def steps_of(
     """
     count, table = settings.steps, by_rule(settings)
     nearest = min(learned, key=lambda rows: abs(np.log(len(rows) / count)), default=None)
-    averaged = max(1, count // STEPS_AN_AVERAGED_STEP)
-    rows = table.tolist()
-    if nearest and settings.gradient == "carried":
-        given = settings.given
-        rows, averaged = _with_given(stretched(nearest, count), table, given).tolist(), 1
-        powers = np.linspace("sigma_max" not in given, "sigma_min" not in given, count)
-        for row, power in zip(rows, powers.tolist(), strict=True):
-            row[0] *= factor**power
-    shares = [(step >= count - averaged) / averaged for step in range(count)]
-    return [Step(*row, share) for row, share in zip(rows, shares, strict=True)]  # type: ignore[call-arg]
+    if nearest is None:
+        return [Step(*row) for row in table.tolist()]
+    given = settings.given
+    rows = _with_given(stretched(nearest, count), table, given).tolist()
+    powers = np.linspace("sigma_max" not in given, "sigma_min" not in given, count).tolist()
+    return [
+        Step(sigma * factor**power, *others)
+        for (sigma, *others), power in zip(rows, powers, strict=True)
+    ]
 
 
 def by_rule(settings: McgSettings) -> np.ndarray:

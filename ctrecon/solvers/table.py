@@ -78,7 +78,7 @@ METHODS = {
         },
         uses_prior=True,
         # The data then leave coarse shapes open, and the consistency step converges slowly.
-        limited_arc={"sigma_max": 0.7, "cg_steps": 6},
+        limited_arc={"sigma_max": 0.7, "cg_steps": 12},
         cone={"cg_steps": 5},
         learned=beside_learned,
     ),

@@ -174,8 +174,12 @@ def _weights(path: Path) -> Inspection:
         is_prior = "sigma_range" in read_card(path)
         network, card = read_network(path) if is_prior else read_baseline(path)
         size = sum(weight.numel() for weight in network.parameters())
-        facts = {"parameters": size, "sha256": checksum(network.state_dict())}
-        return Inspection("weights", [facts | card.model_dump()])
+        facts: dict[str, Any] = {"parameters": size, "sha256": checksum(network.state_dict())}
+        facts |= card.model_dump()
+        for preset, rows in facts.get("schedules", {}).items():
+            sigmas = f"sigma from {rows[0][0]:.2g} to {rows[-1][0]:.2g}"
+            facts["schedules"][preset] = f"{len(rows)} steps, {sigmas}"
+        return Inspection("weights", [facts])
     if not is_our_checkpoint(path):
         return Inspection("score_sde checkpoint", [read_score_sde(path)[1]])
     state = read_checkpoint(path)

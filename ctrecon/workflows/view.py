@@ -1,6 +1,5 @@
 """`ctrecon view`."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -128,7 +127,7 @@ def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        cause = re.sub("; (give the result first|choose the reference).*", "", str(error))
+        cause = str(error).partition("; ")[0]  # what follows is the cure for `evaluate`
         raise InputError(
             f"{name} does not go with the others: {cause}. Each must hold the first result's "
             "slices, and an array those alone or all of the reference's; check --slices"

@@ -143,12 +143,10 @@ def test_what_is_set_replaces_what_was_learned():
     def table(**settings):
         return np.array(steps_of(McgSettings(**settings), [LEARNED, LEARNED * 4]))
 
-    assert np.allclose(table(steps=3), np.column_stack([LEARNED, [0, 0, 1]]))
+    assert np.allclose(table(steps=3), LEARNED)
     assert table(steps=5)[:, 0] == pytest.approx([0.4, 0.3, 0.2, 0.15, 0.1])
     assert table(steps=3, sigma_max=1.6)[:, 0] == pytest.approx([1.6, 0.4, 0.1])
     assert table(steps=3, gradient_weight=0)[:, 2:4].tolist() == [[0, 0], [0, 0.1], [0, 0.2]]
-    ruled = np.array(steps_of(McgSettings(steps=3, gradient="backward")))
-    assert np.array_equal(table(steps=3, gradient="backward"), ruled)
 
 
 def test_learned_sigmas_follow_the_share_that_each_slices_rays_fix():
@@ -208,8 +206,12 @@ def test_a_short_arc_keeps_the_learned_noise_levels():
     seen, operator = [], radon(GRID, covering_geometry(GRID, even_angles_rad(4, 90)))
     ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained())
     assert np.divide(seen, seen[0]) == pytest.approx([1, 0.5, 0.25])
+    seen.clear()
+    backward = {"gradient": "backward", "steps": 2}
+    ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained(), settings=backward)
+    assert seen == pytest.approx([0.5, 0.107])  # the rule's
     settings = Solver.choose().suited(Trained(), limited_arc=True).settings
-    assert (settings.cg_steps, "sigma_max" in settings.model_fields_set) == (6, False)
+    assert (settings.cg_steps, "sigma_max" in settings.model_fields_set) == (12, False)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The fast form of the manifold constrained gradient (Chung et al. 2022)."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -17,17 +18,17 @@ from ctrecon.solvers.schedule import McgSettings, Step, difficulty, steps_of
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.
 CARRIED_SHARE = 0.97
+# The rule's steps add noise, which the mean of the last few cancels.
+STEPS_AN_AVERAGED_STEP = 6
 
 
 @torch.no_grad()
 def mcg(problem: Problem, prior: Denoiser, settings: McgSettings, noise: Noise) -> Tensor:
-    """A prior's own schedules were learned on CT scans, so other operators get the rule's."""
-    learned = prior.schedules.values() if isinstance(problem.operator, Radon) else ()
+    learned = prior.schedules.values() if _is_as_in_training(problem, settings) else ()
     steps = steps_of(settings, learned, difficulty(problem) if learned else 1)
-    mean = problem.zeros()
-    for x, step in zip(estimates(problem, prior, steps, settings, noise), steps, strict=True):
-        mean.add_(x, alpha=step.result_share)
-    return problem.settle(mean)
+    averaged = 1 if learned else max(1, len(steps) // STEPS_AN_AVERAGED_STEP)
+    last = islice(estimates(problem, prior, steps, settings, noise), len(steps) - averaged, None)
+    return problem.settle(sum(last, problem.zeros()) / averaged)
 
 
 def estimates(
@@ -39,8 +40,7 @@ def estimates(
     symmetric, so D(x + v) is D(x) + J^T v to first order: carrying v into the next step's input
     follows the gradient with no backward pass. Training differentiates this very function.
     """
-    is_hinted = prior.takes_hints and isinstance(problem.operator, Radon)
-    is_hinted &= settings.gradient == "carried"
+    is_hinted = prior.takes_hints and _is_as_in_training(problem, settings)
     x = previous = problem.project(problem.start(), steps[0].sigma, 3 * settings.cg_steps)
     carried = wanted = problem.zeros()
     draws = _opposite_pairs(x, noise)
@@ -57,6 +57,11 @@ def estimates(
         if settings.gradient == "carried":
             carried = CARRIED_SHARE * carried + step.gradient_weight / sigma * wanted
         yield (x := x + wanted)
+
+
+def _is_as_in_training(problem: Problem, settings: McgSettings) -> bool:
+    """Schedules and hints are learned on CT scans with the carried gradient, and suit no other."""
+    return isinstance(problem.operator, Radon) and settings.gradient == "carried"
 
 
 def _denoised(
