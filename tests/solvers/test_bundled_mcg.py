@@ -18,22 +18,26 @@ def projector(views):
 
 
 def test_the_fast_preset_does_not_keep_the_noise_of_many_views():
-    def error(views, **settings):
+    def error(views):
         operator = projector(views)
         y = operator(BODY)
         y = y + 0.5 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
-        x = ctrecon.solve(y, operator, variance=0.25, preset="fast", settings=settings)
+        x = ctrecon.solve(y, operator, variance=0.25, preset="fast")
         return relative_error(x, BODY)
 
-    assert error(180) < error(15) < error(180, spread=1.8)
+    assert error(180) < error(60) < error(15)
 
 
-def test_the_boost_keeps_more_of_a_faint_lesion():
+def test_the_boost_keeps_more_of_a_faint_lesion_with_a_plain_denoiser():
+    plain = ctrecon.load_prior()
+    plain.schedules, plain.takes_hints = {}, False
     operator, site = projector(8), draw(disc(5, 2, -14), GRID)
     y = operator(BODY), operator(BODY - 0.025 * torch.from_numpy(site))
 
     def kept(**settings):
-        without, with_lesion = (ctrecon.solve(data, operator, settings=settings) for data in y)
+        without, with_lesion = (
+            ctrecon.solve(data, operator, prior=plain, settings=settings) for data in y
+        )
         return np.average((without - with_lesion)[0], weights=site) / 0.025
 
     assert kept() + 0.01 < kept(contrast_boost=0.4) < 1
@@ -47,3 +51,21 @@ def test_the_bundled_ncsnpp_is_small_and_lets_the_papers_sampler_beat_sirt():
     sampled = ctrecon.solve(y, operator, method="mcg-pc", prior=prior, settings=settings)
     plain = ctrecon.solve(y, operator, method="art")
     assert relative_error(sampled, BODY) < 0.7 * relative_error(plain, BODY)
+
+
+def test_training_through_the_solver_beats_the_rule_at_equal_steps():
+    operator, trained, plain = projector(8), ctrecon.load_prior(), ctrecon.load_prior()
+    plain.schedules, plain.takes_hints = {}, False
+    y, steps = operator(BODY), {"steps": len(trained.schedules["fast"])}
+    with_training, by_rule = (
+        relative_error(ctrecon.solve(y, operator, prior=prior, settings=steps), BODY)
+        for prior in (trained, plain)
+    )
+    assert with_training < 0.9 * by_rule
+
+
+def test_the_bundled_prior_is_small_and_inspect_sums_up_its_schedules():
+    assert BUNDLED["bundled"].stat().st_size <= 10e6
+    schedules = ctrecon.inspect("bundled").rows[0]["schedules"]
+    assert list(schedules) == ["fast", "default", "best"]
+    assert schedules["default"].startswith("12 steps, sigma from ")

@@ -75,8 +75,8 @@ def test_a_default_run_on_18_slices_makes_few_uploads(gpu, volume, monkeypatch, 
         monkeypatch.setattr("ctrecon.operators.backends.MAX_MATRIX_ENTRIES", 0)
     ctrecon.reconstruct(volume, **SCAN | {"size": 8})
     assert batches == [18]
-    # The noise of 32 steps takes 16, and the weights one.
-    assert gpu.uploads.total() == (28 if stored else 24), gpu.uploads
+    # The noise of 12 steps takes 6, and the weights one.
+    assert gpu.uploads.total() == (19 if stored else 15), gpu.uploads
 
 
 def test_weights_arrive_together_and_unchanged(gpu):
