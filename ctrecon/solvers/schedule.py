@@ -63,9 +63,13 @@ class Step(NamedTuple):
     spread: Any
 
 
-def beside_learned(tuned: Mapping[str, Any], schedule: Schedule | None) -> dict[str, Any]:
+def beside_learned(
+    tuned: Mapping[str, Any], schedule: Schedule | None, limited_arc: bool
+) -> dict[str, Any]:
     """Of the settings that were tuned by hand, those that a learned schedule does not replace."""
     kept = {name: tuned[name] for name in ("steps", "cg_steps") if name in tuned}
+    if schedule and limited_arc:  # a missing wedge fills slowly, and few steps leave it half done
+        return {"steps": 2 * len(schedule), "cg_steps": 3 * kept["cg_steps"]}
     return kept | ({"steps": len(schedule)} if schedule else {})
 
 

@@ -78,7 +78,7 @@ METHODS = {
         },
         uses_prior=True,
         # The data then leave coarse shapes open, and the consistency step converges slowly.
-        limited_arc={"sigma_max": 0.7, "cg_steps": 12},
+        limited_arc={"sigma_max": 0.7, "cg_steps": 6},
         cone={"cg_steps": 5},
         learned=beside_learned,
     ),
@@ -143,7 +143,7 @@ class Solver:
         tuned = {**(method.cone if cone else {}), **(method.limited_arc if limited_arc else {})}
         tuned |= method.presets.get(self.preset, Preset()).settings
         if method.learned and prior and prior.schedules:
-            tuned = method.learned(tuned, prior.schedules.get(self.preset))
+            tuned = method.learned(tuned, prior.schedules.get(self.preset), limited_arc)
         return replace(self, settings=method.settings.parse({**tuned, **self.given}, self.name))
 
     def with_network(self, trained: Trained) -> "Solver":

@@ -211,7 +211,7 @@ def test_a_short_arc_keeps_the_learned_noise_levels():
     ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained(), settings=backward)
     assert seen == pytest.approx([0.5, 0.107])  # the rule's
     settings = Solver.choose().suited(Trained(), limited_arc=True).settings
-    assert (settings.cg_steps, "sigma_max" in settings.model_fields_set) == (12, False)
+    assert (settings.steps, settings.cg_steps, "sigma_max" in settings.given) == (6, 18, False)
 
 
 @pytest.mark.parametrize(
