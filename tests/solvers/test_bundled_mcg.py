@@ -18,14 +18,14 @@ def projector(views):
 
 
 def test_the_fast_preset_does_not_keep_the_noise_of_many_views():
-    def error(views):
+    def error(views, **settings):
         operator = projector(views)
         y = operator(BODY)
         y = y + 0.5 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
-        x = ctrecon.solve(y, operator, variance=0.25, preset="fast")
+        x = ctrecon.solve(y, operator, variance=0.25, preset="fast", settings=settings)
         return relative_error(x, BODY)
 
-    assert error(180) < error(60) < error(15)
+    assert error(180) < error(15) < error(180, spread=10)
 
 
 def test_the_boost_keeps_more_of_a_faint_lesion_with_a_plain_denoiser():

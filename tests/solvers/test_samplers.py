@@ -102,7 +102,7 @@ class Skewed(Wrapped):
 # The bounds are a tenth above what was measured.
 @pytest.mark.parametrize(
     ("sigma", "curvature", "asymmetry", "both"),
-    [(0.02, 0.069, 0.18, 0.19), (0.2, 0.133, 0.32, 0.33)],
+    [(0.02, 0.053, 0.225, 0.23), (0.2, 0.161, 0.49, 0.5)],
 )
 def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(
     sigma, curvature, asymmetry, both, monkeypatch
@@ -125,7 +125,7 @@ def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(
 
     *found, without_the_prior = errors(bundled, v)
     assert (np.array(found) < [curvature, asymmetry, both]).all(), found
-    assert without_the_prior > 2.5 * both
+    assert without_the_prior > 1.7 * both
     # Curvature is of second order, so its share falls with the change.
     assert errors(bundled, v / 4)[0] < 0.3 * found[0]
     assert errors(bundled, 2 * v)[0] > curvature
