@@ -91,7 +91,11 @@ def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source)
     init = path if source == "own" else source
     tuned = runs.train("run", {"images": 4, "optimizer.learning_rate": 1e-5}, init=init).weights
     (before, old), (after, new) = read_weights(path), read_weights(tuned)
-    assert 0 < max((after[name] - before[name]).abs().max() for name in before) < 1e-5
+    # Plain training drops what was learned through the solver.
+    old["network"].pop("hints", None)
+    assert after.keys() == {name for name in before if "hint" not in name}
+    assert not new.get("schedules")
+    assert 0 < max((after[name] - before[name]).abs().max() for name in after) < 1e-5
     assert (new["network"], new["hu_range"]) == (old["network"], old["hu_range"])
     assert new["training"]["init_sha256"] == load_prior(path).sha256
     *earliest, latest = new["training"]["earlier_stages"]

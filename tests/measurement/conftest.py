@@ -18,14 +18,14 @@ class Outcome(NamedTuple):
 def solve(tmp_path, caplog):
     """Reconstruct a bare sinogram, by FBP unless a method is named."""
 
-    def solve(sinogram, geometry=PARALLEL, method="fbp", **options):
+    def solve(sinogram, geometry=PARALLEL, method="fbp", preset="fast", **options):
         np.save(tmp_path / "scan.npy", sinogram)
         caplog.clear()
         with caplog.at_level(logging.INFO):
             result = ctrecon.reconstruct(
                 tmp_path / "scan.npy",
                 method=method,
-                preset="fast",
+                preset=preset,
                 **options_for(geometry) | options,
             )
         warnings = [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING]

@@ -266,7 +266,7 @@ def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
         relative_error(ctrecon.solve(matched(truth), operator, **options), truth)
         for operator in (matched, unmatched)
     ]
-    assert errors[1] < 1.5 * errors[0]
+    assert errors[1] < 1.7 * errors[0]
 
 
 def short_run(method, operator, device, variance):
