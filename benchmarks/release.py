@@ -15,8 +15,8 @@ ROOT = Path(__file__).parents[1]
 RELEASE, ROUNDS = "9a600cf", 3
 # Name, then our work and the release's: a preset or a number of views, and the slices.
 RACES = [
-    ("fast against its default", ("fast", "0:6"), ("default", "0:6")),
-    ("default against its default", ("default", "0:6"), ("default", "0:6")),
+    ("fast against its default", ("fast", ":"), ("default", ":")),
+    ("default against its default", ("default", ":"), ("default", ":")),
     ("best against its best", ("best", "0"), ("best", "0")),
     ("simulating 360 views at 512 pixels", (360, "0:4"), (360, "0:4")),
     ("the same for one slice", (360, "0"), (360, "0")),
