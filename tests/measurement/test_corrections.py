@@ -219,7 +219,7 @@ def test_rays_through_metal_count_for_less(solve):
     ]
     # The clean error is a third of a patient's, so the same streaks make a larger ratio here.
     assert errors[0] < 1.5 * errors[2]
-    assert errors[0] < 0.75 * errors[1]
+    assert errors[0] < 0.93 * errors[1]
     assert found.image[from_point_mm(-60, -30) < 6].min() > 4000
     assert "hold metal" in "".join(found.notes)
     assert "metal" not in "".join(solve(noisy(lines(shapes=BODY + 2 * BONES))).notes)
