@@ -30,6 +30,15 @@ function differenceOf(image, reference) {
   return coloured(volume, "difference", -data.reach, data.reach);
 }
 
+// At each change NiiVue blurs and differentiates the whole volume, to light a 3D view that we never
+// show. With no GPU that is most of the wait, so those two textures get one voxel a slice.
+function skipLighting(viewer) {
+  const allocate = viewer.rgbaTex.bind(viewer);
+  const units = [viewer.gl.TEXTURE6, viewer.gl.TEXTURE8];
+  viewer.rgbaTex = (old, unit, dims, ...rest) =>
+    allocate(old, unit, units.includes(unit) ? [3, 1, 1, dims[3]] : dims, ...rest);
+}
+
 async function open(section, stored) {
   const viewer = new niivue.Niivue({
     sliceType: niivue.SLICE_TYPE.AXIAL,
@@ -53,6 +62,7 @@ async function open(section, stored) {
     stored.deviation && volumeOf(stored.deviation),
     viewer.attachToCanvas(canvas, false),
   ]);
+  skipLighting(viewer);
   viewer.addColormap("difference", { R: [33, 247, 178], G: [102, 247, 24], B: [172, 247, 43], A: [255, 255, 255], I: [0, 128, 255] });
   if (deviation) coloured(deviation, "inferno", 0, data.reach / 2, 0.5);
   return { viewer, canvas, image, deviation, readout: section.querySelector("output") };
