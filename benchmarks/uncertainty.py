@@ -1,9 +1,15 @@
 """How well `--samples 4` covers and ranks the true error, and `--check` predicts the contrast.
 
-`scans` crosses the settings on slices, `cones` takes a series, and `candidates` compares estimates.
+scans       every mix of method, preset, views, dose and beam, on slices
+cones       each method, preset, view count and dose, on a series
+beyond      scans and a prior that `scans` leaves out
+candidates  three estimates of the error, on the same runs
+fit         the weights of the chosen one, on `train`
+timing      what --check costs
 """
 
 import itertools
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import parser
-from scipy import ndimage, stats
+from scipy import optimize, stats
 
 import ctrecon
 from ctrecon import Series
@@ -22,30 +28,37 @@ from ctrecon.evaluation.lesion_check import DISC, MOST_SITES
 from ctrecon.evaluation.metrics import body_mask
 from ctrecon.evaluation.soft_tissue import contrast_kept, disc_coverage, lesion_sites
 from ctrecon.series import Stack
+from ctrecon.solvers.noise import Noise
+from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
-from ctrecon.units import HU_PER_UNIT
+from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.solving import BlockSolver
-from ctrecon.volumes.uncertainty import pilot_variance, trials
+from ctrecon.volumes.uncertainty import Trials, smoothed, trials
+from ctrecon.workflows.values import Reconstruction
 
 SAMPLES, SIZE, SLICES_A_CELL, CONE_SLICES = 4, 256, 3, 10
 METHODS = [{"method": m, "preset": p} for m in ("mcg", "dds") for p in ("fast", "default")]
 SCANS = [{"views": v, "photons": p} for v in (18, 30, 60) for p in (1e4, 1e6)]
+BEYOND = [
+    ({"views": 8, "photons": 1e5}, {}),
+    ({"views": 180, "photons": 1e6}, {}),
+    ({"views": 18, "ideal": True}, {}),
+    ({"views": 30, "photons": 1e6}, {"prior": "bundled-ncsnpp", "preset": "fast"}),
+]
+FITTED_SLICES, FITTED_PIXELS, COVERED_SHARE = 80, 2000, 0.94
 
 # The figures of a slice, with the names of the means that they go into.
 Findings = Iterator[tuple[list[str], dict[str, float]]]
-
 
 def groups_of(cell: dict[str, object]) -> list[str]:
     names = ["all", f"cell {cell}", *(f"{key} {value}" for key, value in cell.items())]
     is_default = (cell["method"], cell["preset"]) == ("mcg", "default")
     return names + ["the default", f"the default at {cell['views']} views"] * is_default
 
-
 def judged(error: np.ndarray, deviation: np.ndarray, body: np.ndarray) -> dict[str, float]:
     error, deviation = np.abs(error)[body], deviation[body]
     rank = stats.spearmanr(error, deviation).statistic
     return {"within two deviations, %": 100 * np.mean(error <= 2 * deviation), "rank": rank}
-
 
 def with_lesions(series: Series) -> Series | None:
     """Spheres about the middle slice, which are discs if it is alone."""
@@ -58,17 +71,18 @@ def with_lesions(series: Series) -> Series | None:
             image += DISC.contrast_hu * disc_coverage(sites, series.grid, 2 * left**0.5)
     return replace(series, images=Stack.of(hu)) if sites else None
 
-
-def measured(series: Series, scan: dict[str, object], method: dict[str, str]) -> dict[str, float]:
-    result = ctrecon.reconstruct(series, size=SIZE, samples=SAMPLES, check=True, **scan, **method)
+def calibration(series: Series, scan: dict, method: dict) -> tuple[dict, Reconstruction]:
+    result = ctrecon.reconstruct(series, size=SIZE, samples=SAMPLES, **scan, **method)
     truth = np.asarray(series.reference(result.series.grid).aligned_with(result.series))
     body = np.array([body_mask(image) for image in truth])
-    figures = judged(np.asarray(result) - truth, np.asarray(result.deviation), body)
+    return judged(np.asarray(result) - truth, np.asarray(result.deviation), body), result
+
+def measured(series: Series, scan: dict[str, object], method: dict[str, str]) -> dict[str, float]:
+    figures, result = calibration(series, scan, method | {"check": True})
     if result.check.kept is not None and (sick := with_lesions(series)):
         kept = true_contrast(series, sick, scan, method)
         figures["--check off by, points"] = 100 * abs(result.check.kept - kept)
     return figures
-
 
 def true_contrast(series: Series, sick: Series, scan: dict, method: dict[str, str]) -> float:
     """The lesions are in the source's own pixels, and both scans get one draw of other noise."""
@@ -89,7 +103,6 @@ def true_contrast(series: Series, sick: Series, scan: dict, method: dict[str, st
         (np.asarray(found) - np.asarray(without))[middle], (after - before)[middle]
     )
 
-
 def scans(cases: list[Series], _data: Path) -> Findings:
     """Each cell takes the next few patients in turn."""
     turns = itertools.cycle(cases)
@@ -98,38 +111,68 @@ def scans(cases: list[Series], _data: Path) -> Findings:
             options = scan | {"geometry": geometry}
             yield groups_of(options | method), measured(series, options, method)
 
-
 def cones(_cases: list[Series], data: Path) -> Findings:
     series = ctrecon.read_series(data).select(range(CONE_SLICES))
     for scan, method in zip(SCANS, itertools.cycle(METHODS[:3]), strict=False):
         options = scan | {"geometry": "cone"}
         yield groups_of(options | method), measured(series, options, method)
 
+def beyond(cases: list[Series], _data: Path) -> Findings:
+    turns = itertools.cycle(cases)
+    for scan, method in BEYOND:
+        for series in itertools.islice(turns, SLICES_A_CELL):
+            yield [str(scan | method)], calibration(series, scan, method)[0]
+
+def posed(series: Series, preset: str = "default", **options) -> tuple[BlockSolver, list, Problem]:
+    scan, solver = ctrecon.simulate(series, **options), Solver.choose("mcg", preset)
+    job = BlockSolver(scan, solver, ctrecon.load_prior(device="cpu"), torch.device("cpu"), SAMPLES)
+    blocks = [job.posed(job.blocks[0])]
+    return job, blocks, job.problem(blocks)
+
+def pilot_error_hu(found: Trials, series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """And the body."""
+    truth = series.reference(series.grid.resized(found.pilot.shape[-1])).images[0]
+    return AIR_HU + HU_PER_UNIT * found.pilot[0] - truth, body_mask(truth)
 
 def candidates(cases: list[Series], _data: Path) -> Findings:
-    prior = ctrecon.load_prior(device="cpu")
-    for options, series in itertools.product([*SCANS[:2], *SCANS[-2:]], cases):
-        scan, maps = ctrecon.simulate(series, size=SIZE, **options), {}
+    for options, series in zip(2 * SCANS, [*cases, *cases[::-1]], strict=False):
+        job, blocks, problem = posed(series, size=SIZE, **options)
+        found, keys = trials(job, blocks, problem), blocks[0].keys
+        runs = [job.solver(problem, job.prior, Noise(0, run, keys)) for run in range(SAMPLES)]
+        estimates = {
+            "the runs' spread": smoothed(torch.stack(runs).var(dim=0).numpy(), 1.5) ** 0.5,
+            "the rescans' error": smoothed(found.rescanned, 1.5) ** 0.5,
+            "the fitted law": found.deviation(),
+        }
+        error, body = pilot_error_hu(found, series)
+        for name, deviation in estimates.items():
+            groups = [name, f"{name}, {options['photons']:g} photons"]
+            yield groups, judged(error, HU_PER_UNIT * deviation[0], body)
 
-        def each_estimate(job, blocks, problem, _mean, variance, maps=maps):
-            found = trials(job, blocks, problem, SAMPLES)
-            plain = {"spread": variance.numpy(), "rescans": found.rescanned, "halves": found.halved}
-            maps |= {
-                name: ndimage.gaussian_filter(v, 1.5, axes=(1, 2)) for name, v in plain.items()
-            }
-            maps["both"] = pilot_variance(found)
-            return maps["both"]
-
-        each_estimate.runs = 0
-        job = BlockSolver(scan, Solver.choose(), prior, torch.device("cpu"), SAMPLES)
-        job.deviation, truth = each_estimate, series.reference(scan.grid).images[0]
-        error, body = job.solve(job.blocks[0]).images[0] - truth, body_mask(truth)
-        for name, variance in maps.items():
-            yield (
-                [f"{name}, {options}"],
-                judged(error, HU_PER_UNIT * variance[0] ** 0.5, body),
-            )
-
+def fit(cases: list[Series], _data: Path) -> Findings:
+    """The likeliest weights for Laplace errors, with the constant then set by the coverage."""
+    random, signs, errors = np.random.default_rng(0), [], []
+    for index in np.resize(random.permutation(len(cases)), FITTED_SLICES):
+        noise = (
+            {"ideal": True}
+            if random.random() < 0.1
+            else {"photons": stats.loguniform.rvs(5e3, 5e6, random_state=random)}
+        )
+        scan = {
+            "size": SIZE // 2 if random.random() < 0.15 else SIZE,
+            "views": round(stats.loguniform.rvs(10, 100, random_state=random)),
+            "geometry": str(random.choice(["parallel", "fan"])),
+        }
+        found = trials(*posed(cases[index], random.choice(["fast", "default"]), **scan, **noise))
+        error, body = pilot_error_hu(found, cases[index])
+        pixels, named = random.choice(np.flatnonzero(body), FITTED_PIXELS), found.signs()
+        signs.append(np.stack([sign.ravel()[pixels] for sign in named.values()], axis=1))
+        errors.append(np.abs(error.ravel()[pixels]) / HU_PER_UNIT)
+    x, error = np.concatenate(signs).astype(float), np.concatenate(errors)
+    weights = optimize.minimize(lambda w: np.mean(x @ w + error / np.exp(x @ w)), 0 * x[0]).x
+    law = dict(zip(named, weights, strict=True))
+    law["constant"] += np.log(np.quantile(error / np.exp(x @ weights), COVERED_SHARE) / 2)
+    yield ["weights"], law
 
 def timing(_cases: list[Series], data: Path) -> Findings:
     """Leave the machine otherwise idle."""
@@ -145,22 +188,21 @@ def timing(_cases: list[Series], data: Path) -> Findings:
         slices = len(scan) * (time.perf_counter() - marks[1]) / (marks[1] - marks[0])
         yield [preset], {"slices' time that --check adds": slices}
 
-
 def main() -> None:
-    studies = {study.__name__: study for study in (scans, cones, candidates, timing)}
+    studies = {study.__name__: study for study in (scans, cones, beyond, candidates, fit, timing)}
     options = parser(__doc__)
-    options.add_argument("split", choices=("val", "test"))
+    options.add_argument("split", choices=("train", "val", "test"))
     options.add_argument("study", choices=studies)
     given = options.parse_args()
     cases = load_cases(given.data / "ct" / given.split, slices_per_patient=1)
     series = given.data / "ct" / ("series" if given.split == "test" else "series-val")
     groups = defaultdict(lambda: defaultdict(list))
     for names, figures in studies[given.study]([case.series.reference() for case in cases], series):
+        print(names[:2], {name: round(float(v), 3) for name, v in figures.items()}, file=sys.stderr)
         for group, (name, value) in itertools.product(names, figures.items()):
             groups[group][name].append(value)
     for group, figures in sorted(groups.items()):
         print(f"{group}:", "; ".join(f"{name} {np.mean(v):.3g}" for name, v in figures.items()))
-
 
 if __name__ == "__main__":
     main()

@@ -159,7 +159,7 @@ class BlockSolver:
         self, blocks: Sequence[Posed], advance: Callable[[float], None] = _unwatched
     ) -> list[Solved]:
         """Blocks that are alike, of this scan or of others, as one batch."""
-        problem, keys = self._problem(blocks), [key for posed in blocks for key in posed.keys]
+        problem, keys = self.problem(blocks), [key for posed in blocks for key in posed.keys]
         at_once = max(1, self._slices_at_once(blocks[0]) // len(keys))
         all_runs = self.runs + (self.deviation.runs if self.deviation else 0)
         a_run = sum(len(posed.places) for posed in blocks) / all_runs
@@ -195,7 +195,7 @@ class BlockSolver:
         for first in range(0, self.runs, at_once):
             yield from solved(range(self.runs)[first : first + at_once]).split(len(problem.y))
 
-    def _problem(self, blocks: Sequence[Posed]) -> Problem:
+    def problem(self, blocks: Sequence[Posed]) -> Problem:
         def tensor(parts: list[np.ndarray]) -> torch.Tensor:
             joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
             return torch.as_tensor(joined, dtype=torch.float32, device=self.device)

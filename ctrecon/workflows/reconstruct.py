@@ -91,7 +91,7 @@ def reconstruct(
         on = choose_device(device)
         job = BlockSolver(scan, solver, denoiser, on, samples, seed, backend, volume)
         job.solver = job.solver.with_weights(Path(weights) if weights else None, job.operator, on)
-        job.deviation = Deviation(scan.geometry, samples) if samples > 1 else None
+        job.deviation = Deviation(scan.geometry) if samples > 1 else None
         assemble = functools.partial(_assemble, job, warnings)
         if out is None or picture:
             with picture_file(picture, overwrite, inputs) if picture else nullcontext() as save:
