@@ -27,7 +27,7 @@ FINE_PIXELS, COARSE_PIXELS = 0.6, 6
 LEAST_VARIANCE = 1e-8
 # Of each of `Trials.signs` in the pilot's log deviation, from `benchmarks/uncertainty.py`'s `fit`.
 WEIGHTS = {
-    "constant": -0.07,
+    "constant": -0.135,
     "fast": -0.218,
     "fine rescans": 0.328,
     "coarse rescans": 0.547,
