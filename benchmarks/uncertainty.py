@@ -36,7 +36,7 @@ from ctrecon.volumes.solving import BlockSolver
 from ctrecon.volumes.uncertainty import Trials, smoothed, trials
 from ctrecon.workflows.values import Reconstruction
 
-SAMPLES, SIZE, SLICES_A_CELL, CONE_SLICES = 4, 256, 3, 10
+SAMPLES, SIZE, SLICES_A_CELL, CONE_SLICES = 4, 256, 2, 10
 METHODS = [{"method": m, "preset": p} for m in ("mcg", "dds") for p in ("fast", "default")]
 SCANS = [{"views": v, "photons": p} for v in (18, 30, 60) for p in (1e4, 1e6)]
 BEYOND = [
@@ -50,15 +50,18 @@ FITTED_SLICES, FITTED_PIXELS, COVERED_SHARE = 80, 2000, 0.94
 # The figures of a slice, with the names of the means that they go into.
 Findings = Iterator[tuple[list[str], dict[str, float]]]
 
+
 def groups_of(cell: dict[str, object]) -> list[str]:
     names = ["all", f"cell {cell}", *(f"{key} {value}" for key, value in cell.items())]
     is_default = (cell["method"], cell["preset"]) == ("mcg", "default")
     return names + ["the default", f"the default at {cell['views']} views"] * is_default
 
+
 def judged(error: np.ndarray, deviation: np.ndarray, body: np.ndarray) -> dict[str, float]:
     error, deviation = np.abs(error)[body], deviation[body]
     rank = stats.spearmanr(error, deviation).statistic
     return {"within two deviations, %": 100 * np.mean(error <= 2 * deviation), "rank": rank}
+
 
 def with_lesions(series: Series) -> Series | None:
     """Spheres about the middle slice, which are discs if it is alone."""
@@ -71,11 +74,13 @@ def with_lesions(series: Series) -> Series | None:
             image += DISC.contrast_hu * disc_coverage(sites, series.grid, 2 * left**0.5)
     return replace(series, images=Stack.of(hu)) if sites else None
 
+
 def calibration(series: Series, scan: dict, method: dict) -> tuple[dict, Reconstruction]:
     result = ctrecon.reconstruct(series, size=SIZE, samples=SAMPLES, **scan, **method)
     truth = np.asarray(series.reference(result.series.grid).aligned_with(result.series))
     body = np.array([body_mask(image) for image in truth])
     return judged(np.asarray(result) - truth, np.asarray(result.deviation), body), result
+
 
 def measured(series: Series, scan: dict[str, object], method: dict[str, str]) -> dict[str, float]:
     figures, result = calibration(series, scan, method | {"check": True})
@@ -83,6 +88,7 @@ def measured(series: Series, scan: dict[str, object], method: dict[str, str]) ->
         kept = true_contrast(series, sick, scan, method)
         figures["--check off by, points"] = 100 * abs(result.check.kept - kept)
     return figures
+
 
 def true_contrast(series: Series, sick: Series, scan: dict, method: dict[str, str]) -> float:
     """The lesions are in the source's own pixels, and both scans get one draw of other noise."""
@@ -103,6 +109,7 @@ def true_contrast(series: Series, sick: Series, scan: dict, method: dict[str, st
         (np.asarray(found) - np.asarray(without))[middle], (after - before)[middle]
     )
 
+
 def scans(cases: list[Series], _data: Path) -> Findings:
     """Each cell takes the next few patients in turn."""
     turns = itertools.cycle(cases)
@@ -111,11 +118,13 @@ def scans(cases: list[Series], _data: Path) -> Findings:
             options = scan | {"geometry": geometry}
             yield groups_of(options | method), measured(series, options, method)
 
+
 def cones(_cases: list[Series], data: Path) -> Findings:
     series = ctrecon.read_series(data).select(range(CONE_SLICES))
     for scan, method in zip(SCANS, itertools.cycle(METHODS[:3]), strict=False):
         options = scan | {"geometry": "cone"}
         yield groups_of(options | method), measured(series, options, method)
+
 
 def beyond(cases: list[Series], _data: Path) -> Findings:
     turns = itertools.cycle(cases)
@@ -123,16 +132,19 @@ def beyond(cases: list[Series], _data: Path) -> Findings:
         for series in itertools.islice(turns, SLICES_A_CELL):
             yield [str(scan | method)], calibration(series, scan, method)[0]
 
+
 def posed(series: Series, preset: str = "default", **options) -> tuple[BlockSolver, list, Problem]:
     scan, solver = ctrecon.simulate(series, **options), Solver.choose("mcg", preset)
     job = BlockSolver(scan, solver, ctrecon.load_prior(device="cpu"), torch.device("cpu"), SAMPLES)
     blocks = [job.posed(job.blocks[0])]
     return job, blocks, job.problem(blocks)
 
+
 def pilot_error_hu(found: Trials, series: Series) -> tuple[np.ndarray, np.ndarray]:
     """And the body."""
     truth = series.reference(series.grid.resized(found.pilot.shape[-1])).images[0]
     return AIR_HU + HU_PER_UNIT * found.pilot[0] - truth, body_mask(truth)
+
 
 def candidates(cases: list[Series], _data: Path) -> Findings:
     for options, series in zip(2 * SCANS, [*cases, *cases[::-1]], strict=False):
@@ -148,6 +160,7 @@ def candidates(cases: list[Series], _data: Path) -> Findings:
         for name, deviation in estimates.items():
             groups = [name, f"{name}, {options['photons']:g} photons"]
             yield groups, judged(error, HU_PER_UNIT * deviation[0], body)
+
 
 def fit(cases: list[Series], _data: Path) -> Findings:
     """The likeliest weights for Laplace errors, with the constant then set by the coverage."""
@@ -174,6 +187,7 @@ def fit(cases: list[Series], _data: Path) -> Findings:
     law["constant"] += np.log(np.quantile(error / np.exp(x @ weights), COVERED_SHARE) / 2)
     yield ["weights"], law
 
+
 def timing(_cases: list[Series], data: Path) -> Findings:
     """Leave the machine otherwise idle."""
     prior, scan = ctrecon.load_prior(), ctrecon.simulate(data, views=18, size=SIZE, photons=1e6)
@@ -187,6 +201,7 @@ def timing(_cases: list[Series], data: Path) -> Findings:
         ctrecon.reconstruct(scan, prior=prior, preset=preset, check=True, progress=mark)
         slices = len(scan) * (time.perf_counter() - marks[1]) / (marks[1] - marks[0])
         yield [preset], {"slices' time that --check adds": slices}
+
 
 def main() -> None:
     studies = {study.__name__: study for study in (scans, cones, beyond, candidates, fit, timing)}
@@ -203,6 +218,7 @@ def main() -> None:
             groups[group][name].append(value)
     for group, figures in sorted(groups.items()):
         print(f"{group}:", "; ".join(f"{name} {np.mean(v):.3g}" for name, v in figures.items()))
+
 
 if __name__ == "__main__":
     main()

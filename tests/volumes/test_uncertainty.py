@@ -12,6 +12,7 @@ GRID = ImageGrid(64, 64, 1.5, 1.5)
 BODY = draw(disc(42), GRID) > 0.5
 ARRAY = {"pixel_size_mm": 1.5, "samples": 4, "preset": "fast"}
 
+
 def phantoms(count, depth_pixels=0):
     """Organs, fat and bone in random shapes, with a scanner's grain."""
     random = np.random.default_rng(0)
@@ -20,6 +21,7 @@ def phantoms(count, depth_pixels=0):
     hu = ndimage.gaussian_filter(np.where(BODY, tissue, -1000.0), (0, 0.5, 0.5))
     return hu + BODY * random.normal(0, 10, hu.shape)
 
+
 def needed_factor(**options):
     """That would put 95 % of the errors within two deviations."""
     truth = phantoms(6, 3) if options.get("geometry") == "cone" else phantoms(2)
@@ -27,6 +29,7 @@ def needed_factor(**options):
     error, deviation = (each[:, BODY] for each in (np.abs(result - truth), result.deviation.images))
     assert stats.spearmanr(error.ravel(), deviation.ravel()).statistic > 0.2
     return np.quantile(error / deviation, 0.95) / 2
+
 
 def test_a_scale_that_is_wrong_by_a_factor_of_two_would_fail():
     factors = [
@@ -38,6 +41,7 @@ def test_a_scale_that_is_wrong_by_a_factor_of_two_would_fail():
     ]
     assert all(2**-0.5 < factor < 2**0.5 for factor in factors), factors
 
+
 @pytest.mark.parametrize("options", [{"views": 12, "arc_deg": 90}, {"views": 3}], ids=str)
 def test_a_map_that_cannot_be_calibrated_is_labelled(options, tmp_path, caplog):
     ctrecon.reconstruct(phantoms(1), out=tmp_path / "x", **ARRAY, **options)
@@ -46,6 +50,7 @@ def test_a_map_that_cannot_be_calibrated_is_labelled(options, tmp_path, caplog):
     assert "Plain spread" in ctrecon.view(tmp_path / "x", out=tmp_path / "x.html").read_text(
         "utf-8"
     )
+
 
 def test_the_progress_counts_the_trials():
     seen = []
