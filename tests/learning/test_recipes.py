@@ -1,5 +1,6 @@
 """Recipes, --set, --init, and what a run leaves in its folder."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,16 @@ def network_of(path):
 @pytest.mark.parametrize("path", sorted(RECIPES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_recipe_parses_and_builds(path):
     assert list(network_of(path).parameters())
+
+
+def test_the_list_of_defaults_is_right_and_whole():
+    path = RECIPES / "defaults.toml"
+    listed = Recipe.parse(read_toml(path), "")
+    bare = {"images": listed.images, "batch": listed.batch, "network": listed.network, "solver": {}}
+    assert listed == Recipe.parse(bare, "")
+    assert str(network_of(path)) == str(build_network({"kind": "unet"}))
+    keys = {key for table in listed.model_dump().values() if type(table) is dict for key in table}
+    assert keys <= set(re.findall(r"^(?:# )?(\w+) =", path.read_text("utf-8"), re.MULTILINE))
 
 
 def test_the_papers_recipe_has_the_papers_size():
