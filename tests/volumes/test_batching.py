@@ -90,7 +90,7 @@ def test_weights_arrive_together_and_unchanged(gpu):
 
 def test_batches_follow_the_free_memory_and_change_nothing(volume, batches, free):
     wanted = ctrecon.reconstruct(volume, samples=3, device="cpu", **SHORT)
-    trials = 6  # of the deviation map, which go one by one
+    trials = 5  # the deviation map's pilot and four rescans, which go one by one
     assert batches == [6] * 3 * (3 + trials)
     for slices, sizes in {
         13: [12, 6, *[6] * trials] * 3,
