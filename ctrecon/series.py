@@ -17,6 +17,7 @@ Units = Literal["hu", "attenuation"]
 
 # Ends the derivation of a deviation map that could not be calibrated.
 PLAIN_SPREAD = "plain spread"
+FRAME_OF_REFERENCE = "00200052"  # its UID's key in a header
 SAME_POSITION_MM = 0.05
 SAME_DIRECTION_COSINE = 0.9999
 
@@ -118,6 +119,7 @@ class Plane:
 
     It holds the slice's centre rather than its first pixel, so resizing does not change it.
     `row_direction` points along a row, towards later columns, as in ImageOrientationPatient.
+    `source_frame` counts from 1, and is given only if the source holds several frames.
     """
 
     center_mm: Vector
@@ -126,6 +128,7 @@ class Plane:
     thickness_mm: float | None = None
     source_uid: str | None = None
     source_class_uid: str | None = None
+    source_frame: int | None = None
 
     @property
     def normal(self) -> np.ndarray:
@@ -200,7 +203,7 @@ class Series:
     """Slices of shape (rows, columns), in HU or, if `units` says so, in attenuation per mm.
 
     `header` holds the patient, study and frame of reference that a derived DICOM series
-    keeps, in DICOM's JSON model. It is empty when the source was not DICOM.
+    keeps, in DICOM's JSON model. It has none of them when the source was not DICOM.
     A reconstruction says in `derivation` how it was made, and keeps the `warnings` of that run.
     """
 
@@ -244,10 +247,8 @@ class Series:
     @property
     def is_placed(self) -> bool:
         """Whether the planes lie in a patient. Those of a bare array are made up."""
-        first = self.planes[0]
-        return bool(self.header) or replace(first, thickness_mm=None) != Plane(
-            (0, 0, first.height_mm)
-        )
+        first = replace(self.planes[0], thickness_mm=None)
+        return FRAME_OF_REFERENCE in self.header or first != Plane((0, 0, first.height_mm))
 
     def with_record(self, text: str) -> "Series":
         """From the lines of a file that ctrecon wrote: the derivation, and then the warnings."""

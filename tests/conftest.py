@@ -16,6 +16,16 @@ def pytest_runtest_setup(item):
             pytest.skip("needs a CUDA GPU")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def key_file(tmp_path_factory):
+    """A de-identification key, named in the environment so that child processes use it too."""
+    path = tmp_path_factory.mktemp("key") / "key"
+    path.write_text(bytes(range(32)).hex())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CTRECON_KEY_FILE", str(path))
+        yield path
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():

@@ -7,9 +7,11 @@ import numpy as np
 import pydicom
 import pytest
 from numpy.testing import assert_allclose
-from pydicom import uid
+from pydicom import pixels, uid
 
+import ctrecon
 from ctrecon.geometry import ImageGrid
+from ctrecon.io.images import dicom
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_series_folder, read_series, write_series
 from ctrecon.series import Series, Stack, axial_planes
@@ -143,12 +145,41 @@ def test_the_output_is_a_new_derived_series_in_the_same_study(tmp_path):
     assert second.DerivationDescription == "mcg, 30 views"
     (reference,) = second.SourceImageSequence
     assert reference.ReferencedSOPInstanceUID == source.SOPInstanceUID
+    assert "ReferencedFrameNumber" not in reference
     assert reference.PurposeOfReferenceCodeSequence[0].CodeValue == "121322"
     assert first.LossyImageCompression == second.LossyImageCompression == "01"
     assert all(
         name in second for name in ["KVP", "AcquisitionNumber", "PositionReferenceIndicator"]
     )
     assert not any(name in second for name in ["PixelPaddingValue", "InstitutionName", 0x00091001])
+
+
+@pytest.mark.parametrize("words", ["SIMULATED mcg 18 views", "SIMULATED " + "é" * 60 + " research"])
+def test_the_description_starts_with_the_callers_words(tmp_path, base, words):
+    description = written(base, tmp_path / "out", description=words)[0].SeriesDescription
+    assert description.startswith(words[:22])
+    assert "research" in description and len(description.encode()) <= 64
+
+
+def test_each_run_has_a_series_number_of_its_own(tmp_path, base):
+    runs = [{file.SeriesNumber for file in written(base, tmp_path / name)} for name in "ab"]
+    assert [len(numbers) for numbers in runs] == [1, 1]
+    assert runs[0] != runs[1]
+
+
+def test_an_enhanced_source_is_referenced_by_frame_through_every_file(tmp_path):
+    source = save([enhanced_ct(HU, [2, 0, 1])], tmp_path / "in")
+    scan = ctrecon.simulate(source, views=2, out=tmp_path / "scan.h5")
+    write_series(deidentify(scan.placement()), tmp_path / "a.h5", derivation="", description="")
+    files = written(read_series(tmp_path / "a.h5"), tmp_path / "out")
+    assert [file.SourceImageSequence[0].ReferencedFrameNumber for file in files] == [2, 3, 1]
+
+
+def test_series_with_no_study_share_one_only_if_they_are_given_it(tmp_path):
+    shared = dicom.with_study(bare(HU))
+    files = [written(series, tmp_path / "out")[0] for series in (shared, shared, bare(HU))]
+    for keyword in ("PatientID", "StudyInstanceUID", "FrameOfReferenceUID"):
+        assert files[0].get(keyword) == files[1].get(keyword) != files[2].get(keyword)
 
 
 def test_names_in_other_character_sets_survive(tmp_path):
@@ -205,7 +236,9 @@ def test_an_off_centre_disc_keeps_its_centroid_when_resized(tmp_path):
         (1e7, "attenuation", True),
     ],
 )
-def test_other_quantities_keep_their_precision_and_are_marked(tmp_path, peak, units, deviation):
+def test_other_quantities_keep_their_precision_and_are_marked(
+    tmp_path, caplog, peak, units, deviation
+):
     values = np.abs(HU) / 2000 * peak
     values[0] = 0
     files = written(bare(values, units), tmp_path / "out", deviation=deviation)
@@ -213,8 +246,23 @@ def test_other_quantities_keep_their_precision_and_are_marked(tmp_path, peak, un
     assert validator_errors(tmp_path / "out") == []
     series = read_series(tmp_path / "out")
     assert series.units == units
+    assert not caplog.text
     assert_allclose(series.images, values, atol=peak * 2e-5)
     assert_allclose(read_with_itk(tmp_path / "out")[0], values, atol=peak * 2e-5)
+
+
+@pytest.mark.parametrize(("peak", "units"), [(0.03, "attenuation"), (0.5, "hu"), (40, "hu")])
+def test_a_map_opens_in_one_window_that_fits_its_values(tmp_path, peak, units):
+    values = np.linspace(0, peak, 800).reshape(2, 20, 20)
+    values[1, -1, -1] *= 50  # metal
+    files = written(bare(values, units), tmp_path / "out", deviation=units == "hu")
+    assert len({(file.WindowCenter, file.WindowWidth) for file in files}) == 1
+    greys = []
+    for file in files:
+        stored = pixels.apply_modality_lut(file.pixel_array, file)
+        black, white = pixels.apply_windowing(np.array([-1e9, 1e9]), file)
+        greys.append((pixels.apply_windowing(stored, file) - black) / (white - black))
+    assert_allclose(greys, (values / peak).clip(max=1), atol=0.01)
 
 
 def test_deidentify_leaves_no_name_date_text_or_uid(tmp_path, base):

@@ -69,7 +69,11 @@ def write_nifti(series: Series, path: Path, *, derivation: str, description: str
     header["intent_name"] = series.units
     header["aux_file"] = axis_mark(SWAP_RAS_AND_LPS @ header.get_sform())
     compressed = path.suffix.lower() == ".gz"
-    with gzip.GzipFile(path, "wb", 1, mtime=0) if compressed else path.open("wb") as file:
+    # Given a name, gzip would store it, and files are often named after their patient at first.
+    with (
+        path.open("wb") as raw,
+        gzip.GzipFile("", "wb", 1, raw, mtime=0) if compressed else raw as file,
+    ):
         header.write_to(file)
         for image in series.images:
             file.write(np.asarray(image, "<f4").tobytes())

@@ -3,7 +3,7 @@
 from ctrecon.io.images.dicom.found import FoundSeries, Skipped, Survey
 from ctrecon.io.images.dicom.privacy import deidentify
 from ctrecon.io.images.dicom.survey import find_series
-from ctrecon.io.images.dicom.writing import is_series_folder, write_dicom
+from ctrecon.io.images.dicom.writing import is_series_folder, with_study, write_dicom
 
 __all__ = [
     "FoundSeries",
@@ -12,5 +12,6 @@ __all__ = [
     "deidentify",
     "find_series",
     "is_series_folder",
+    "with_study",
     "write_dicom",
 ]

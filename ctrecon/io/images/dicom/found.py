@@ -11,7 +11,7 @@ import numpy as np
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.images.dicom.decoding.pixels import PixelReader, damage_error
 from ctrecon.io.images.dicom.decoding.streams import MAYBE_LOSSY_SYNTAXES
-from ctrecon.io.images.dicom.header import kept_header
+from ctrecon.io.images.dicom.header import kept_header, without_identity
 from ctrecon.io.images.dicom.parsing import parse, quietly
 from ctrecon.io.images.dicom.slices import Slice
 from ctrecon.io.images.dicom.strays import differing_uids
@@ -19,7 +19,6 @@ from ctrecon.series import EvenStack, Series, Stack
 from ctrecon.support.limits import MAX_SLICES, check_count
 from ctrecon.support.notes import notes
 
-RECORD_TAGS = ("DerivationDescription", "ImageComments")
 GAP_RATIO = 1.5
 UNEVEN_SHARE = 0.05
 SMALLEST_TILT_DEG = 0.1
@@ -102,8 +101,11 @@ class FoundSeries:
                     source.LossyImageCompression = "01"
                 elif any(piece.encoding.syntax in MAYBE_LOSSY_SYNTAXES for piece in pieces):
                     source.pop("LossyImageCompression", None)
+                if any(piece.burned_in for piece in pieces):
+                    source.BurnedInAnnotation = "YES"
                 header = kept_header(source)
-                record = "\n".join(str(source.get(tag, "")) for tag in RECORD_TAGS)
+                comments = without_identity(str(source.get("ImageComments", "")), source.get)
+                record = f"{source.get('DerivationDescription', '')}\n{comments}"
         except Exception as error:  # parsers raise all kinds on damaged bytes
             raise damage_error(pieces[0].entry.name, "its header cannot be read") from error
         images = Stack((self.slices, *self.grid.shape), lambda index: reader.image(pieces[index]))

@@ -13,7 +13,7 @@ from pydicom.multival import MultiValue
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.images.dicom.decoding.streams import is_lossy
 from ctrecon.io.images.dicom.entries import Entry
-from ctrecon.io.images.dicom.header import ATTENUATION, MANUFACTURER
+from ctrecon.io.images.dicom.header import ATTENUATION, DEVIATION, MANUFACTURER, without_identity
 from ctrecon.io.images.dicom.kinds import check_is_hu, image_type, is_hu
 from ctrecon.io.images.dicom.parsing import Damaged, Parsed
 from ctrecon.series import Plane, Units, Vector
@@ -89,6 +89,7 @@ class Slice:
     description: str
     kernel: str
     lossy: bool
+    burned_in: bool
     unspecified_units: bool
     rescale_assumed: bool
 
@@ -196,6 +197,7 @@ def _padding(tags: _Tags, signed: bool) -> tuple[int, int] | None:
 def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _Tags) -> Slice:
     kind, units = image_type(parsed.dataset), _units(tags)
     check_is_hu(units, kind)
+    is_our_map = encoding.ours and (ATTENUATION in kind or DEVIATION in kind)
     # Unsigned pixels cannot be HU as they are, so their intercept cannot be guessed.
     rescale_tags = "RescaleSlope", "RescaleIntercept", "ModalityLUTSequence"
     assumed = encoding.signed and not any(map(tags.values, rescale_tags))
@@ -205,7 +207,7 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         raise Damaged("its RescaleSlope is zero")
     shape = int(tags.number("Rows")), int(tags.number("Columns"))
     grid = _shared(ImageGrid(*shape, *tags.numbers("PixelSpacing", 2)))
-    plane = _plane(tags, grid)
+    plane = _plane(tags, grid, frame + 1 if encoding.frames > 1 else None)
     origin = Origin(
         tags.text("PatientID"),
         tags.text("PatientName"),
@@ -249,7 +251,8 @@ def _slice(entry: Entry, parsed: Parsed, frame: int, encoding: Encoding, tags: _
         kernel=_shared(_showable(tags, "ConvolutionKernel")),
         lossy=tags.text("LossyImageCompression") == "01"
         or is_lossy(parsed.stream_head, encoding.syntax),
-        unspecified_units=origin.units == "hu" and bool(units) and not is_hu(units),
+        burned_in=tags.text("BurnedInAnnotation").upper() == "YES",
+        unspecified_units=bool(units) and not is_hu(units) and not is_our_map,
         rescale_assumed=assumed,
     )
 
@@ -270,13 +273,13 @@ def _phase_hint(tags: _Tags) -> float:
     return float(percent[1]) if percent else tags.number("TriggerTime", 0)
 
 
-def _plane(tags: _Tags, grid: ImageGrid) -> Plane:
+def _plane(tags: _Tags, grid: ImageGrid, frame_number: int | None) -> Plane:
     across, down = _directions(tuple(tags.numbers("ImageOrientationPatient", 6)))
     corner = Plane((0, 0, 0), across, down).first_pixel_mm(grid)
     center = _vector(tags.numbers("ImagePositionPatient", 3) - corner)
     thickness = tags.number("SliceThickness", 0)
     source = tags.text("SOPInstanceUID") or None, _shared(tags.text("SOPClassUID")) or None
-    return Plane(center, across, down, thickness if thickness > 0 else None, *source)
+    return Plane(center, across, down, thickness if thickness > 0 else None, *source, frame_number)
 
 
 @lru_cache(maxsize=256)
@@ -295,11 +298,6 @@ def _vector(values: np.ndarray) -> Vector:
 
 
 def _showable(tags: _Tags, keyword: str) -> str:
-    """Free text without control characters or the patient's name, ID and birth date."""
+    """Free text without control characters or the patient's identity."""
     text = "".join(letter for letter in tags.text(keyword)[:64] if letter.isprintable())
-    names = re.split(r"[\^=, ]", tags.text("PatientName"))
-    for word in (tags.text("PatientID"), tags.text("PatientBirthDate"), *names):
-        if len(word) > 1 and word.lower() in text.lower():
-            whole_word = rf"(?<![^\W_]){re.escape(word)}(?![^\W_])"
-            text = re.sub(whole_word, "*", text, flags=re.IGNORECASE)
-    return text
+    return without_identity(text, tags.text) if text else ""

@@ -3,10 +3,11 @@
 import copy
 import math
 import re
+import secrets
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydicom import Dataset, FileMetaDataset, uid
@@ -18,7 +19,9 @@ from ctrecon.io.images.dicom.header import (
     DEVIATION,
     MANUFACTURER,
     UIDS,
-    kept_header,
+    anonymous_patient,
+    code,
+    kept_dataset,
     mapped_uid,
     usable_uid,
 )
@@ -29,8 +32,11 @@ from ctrecon.version import VERSION
 
 IMPLEMENTATION_UID = mapped_uid("ctrecon implementation")
 FILE_NAME = re.compile(r"slice-\d{6}\.dcm")
-SERIES_NUMBER = 9001  # sorts after the scanner's own series
+# Drawn at random, as a run cannot see its study's other series. They sort after a scanner's.
+SERIES_NUMBERS = range(10**7, 10**8)
+RESEARCH = " (research)"
 SOFT_TISSUE_WINDOW = 40, 400
+WINDOW_QUANTILES = 0.005, 0.995
 STORED = np.iinfo(np.int16)
 PRESENT_EVEN_IF_EMPTY = (
     "PatientName",
@@ -67,6 +73,10 @@ def write_dicom(
     folder.mkdir()
     with quietly():
         common = _common(series, derivation, description, marks)
+    window = _fitting_window(series) if marks else SOFT_TISSUE_WINDOW
+    common.WindowCenter, common.WindowWidth = _decimals(window)
+    if marks:
+        common.VOILUTFunction = "LINEAR_EXACT"  # the default function has no width below 1
     for number, (image, plane) in enumerate(zip(series.images, series.planes, strict=True), 1):
         with quietly():
             dataset = copy.deepcopy(common)
@@ -75,6 +85,20 @@ def write_dicom(
             _set_place(dataset, plane, series.grid)
             _set_pixels(dataset, image, rescale)
             dataset.save_as(folder / f"slice-{number:06d}.dcm", enforce_file_format=True)
+
+
+def with_study(series: Series) -> Series:
+    """With a new study, frame of reference and patient where it has none.
+
+    Series that are to line up, such as a result and its deviation map, must share this header.
+    """
+    dataset = kept_dataset(series.header)
+    if not any(keyword in dataset for keyword in ("StudyInstanceUID", "PatientID", "PatientName")):
+        dataset.StudyInstanceUID = uid.generate_uid(prefix=None)
+        dataset.update(anonymous_patient(dataset.StudyInstanceUID))
+    for keyword in UIDS:
+        dataset.setdefault(keyword, uid.generate_uid(prefix=None))
+    return replace(series, header=dataset.to_json_dict())
 
 
 def is_series_folder(path: Path) -> bool:
@@ -97,18 +121,17 @@ def is_series_folder(path: Path) -> bool:
 
 
 def _common(series: Series, derivation: str, description: str, marks: list[str]) -> Dataset:
-    # The header may come from a stored file, so it passes the allow-list again.
-    dataset = Dataset.from_json(kept_header(Dataset.from_json(dict(series.header))))
+    dataset = Dataset.from_json(dict(with_study(series).header))
     animal = "PatientSpeciesDescription" in dataset
     for keyword in PRESENT_EVEN_IF_EMPTY + PRESENT_FOR_ANIMALS * animal:
         dataset.setdefault(keyword, None)
     if "Laterality" not in dataset:
         # Only a paired body part may have an empty Laterality. Any may have this one instead.
         setattr(dataset, "ImageLaterality" if "BodyPartExamined" in dataset else "Laterality", None)
-    for keyword in UIDS:
-        dataset.setdefault(keyword, uid.generate_uid(prefix=None))
+    # The caller's words come first, since a viewer's list of series shows only the start.
+    description = _line(description, 64)
     if "research" not in description.lower():
-        description = f"Research: {description}"
+        description = (_line(description, 64 - len(RESEARCH)) + RESEARCH).strip()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     dataset.SOPClassUID = uid.CTImageStorage
     dataset.Modality = "CT"
@@ -116,8 +139,8 @@ def _common(series: Series, derivation: str, description: str, marks: list[str])
     dataset.Manufacturer = MANUFACTURER
     dataset.SoftwareVersions = VERSION
     dataset.SeriesInstanceUID = uid.generate_uid(prefix=None)
-    dataset.SeriesNumber = SERIES_NUMBER + (DEVIATION in marks)
-    dataset.SeriesDescription = _line(description, 64)
+    dataset.SeriesNumber = secrets.choice(SERIES_NUMBERS)
+    dataset.SeriesDescription = description
     dataset.DerivationDescription = _line(derivation, 1024)
     if series.warnings:
         share = MAX_RECORD_BYTES // len(series.warnings) - 2
@@ -149,18 +172,23 @@ def _set_place(dataset: Dataset, plane: Plane, grid: ImageGrid) -> None:
     if plane.thickness_mm:
         dataset.SliceThickness = _decimals([plane.thickness_mm])
     if plane.source_uid and plane.source_class_uid:
-        purpose = _item(
-            CodeValue="121322",
-            CodingSchemeDesignator="DCM",
-            CodeMeaning="Source image for image processing operation",
-        )
-        dataset.SourceImageSequence = [
-            _item(
-                ReferencedSOPClassUID=usable_uid(plane.source_class_uid),
-                ReferencedSOPInstanceUID=usable_uid(plane.source_uid),
-                PurposeOfReferenceCodeSequence=[purpose],
-            )
+        source = Dataset()
+        source.ReferencedSOPClassUID = usable_uid(plane.source_class_uid)
+        source.ReferencedSOPInstanceUID = usable_uid(plane.source_uid)
+        if plane.source_frame:
+            source.ReferencedFrameNumber = plane.source_frame
+        source.PurposeOfReferenceCodeSequence = [
+            code("121322", "Source image for image processing operation")
         ]
+        dataset.SourceImageSequence = [source]
+
+
+def _fitting_window(series: Series) -> tuple[float, float]:
+    """A centre and a width for all slices, which a few bright pixels do not stretch."""
+    levels = np.array([np.quantile(image, [0, *WINDOW_QUANTILES, 1]) for image in series.images])
+    (least, low), (high, most) = levels[:, :2].min(axis=0), levels[:, 2:].max(axis=0)
+    low, high = (low, high) if low < high else (least, most)
+    return (low + high) / 2, high - low or 1.0
 
 
 def _fitting_rescale(series: Series) -> tuple[int, int]:
@@ -174,24 +202,11 @@ def _fitting_rescale(series: Series) -> tuple[int, int]:
 
 
 def _set_pixels(dataset: Dataset, image: np.ndarray, hu_rescale: tuple[int, int] | None) -> None:
-    slope: float
-    if hu_rescale:
-        (slope, intercept), window = hu_rescale, _decimals(SOFT_TISSUE_WINDOW)
-    else:
-        peak = float(np.abs(image).max()) or 1.0
-        slope, intercept, window = peak / STORED.max, 0, _decimals([peak / 2, max(peak, 1)])
+    slope, intercept = hu_rescale or ((float(np.abs(image).max()) or 1.0) / STORED.max, 0)
     dataset.RescaleType = "HU" if hu_rescale else "US"
     dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
-    dataset.WindowCenter, dataset.WindowWidth = window
     stored = ((image.astype(np.float64) - intercept) / slope).round().clip(STORED.min, STORED.max)
     dataset.add_new("PixelData", "OW", stored.astype("<i2").tobytes())
-
-
-def _item(**attributes: Any) -> Dataset:
-    item = Dataset()
-    for keyword, value in attributes.items():
-        setattr(item, keyword, value)
-    return item
 
 
 def _decimals(values: Iterable[float]) -> list[str]:
