@@ -39,6 +39,12 @@ function skipLighting(viewer) {
     allocate(old, unit, units.includes(unit) ? [3, 1, 1, dims[3]] : dims, ...rest);
 }
 
+// WebGL draws a cut on whole pixels, and NiiVue would read it from the fractions that it asked for.
+function cutOnWholePixels(viewer) {
+  const drawCut = viewer.draw2DMain.bind(viewer);
+  viewer.draw2DMain = (box, ...rest) => drawCut(box.map(Math.round), ...rest);
+}
+
 async function open(section, stored) {
   const viewer = new niivue.Niivue({
     sliceType: niivue.SLICE_TYPE.AXIAL,
@@ -48,6 +54,7 @@ async function open(section, stored) {
     isOrientationTextVisible: data.isPlaced,
     showAllOrientationMarkers: true,
     isNearestInterpolation: true,
+    isForceMouseClickToVoxelCenters: true,
     fontColor: [1, 0.85, 0, 1],
     crosshairColor: [1, 0.85, 0, 0.5],
     crosshairGap: 12,
@@ -63,6 +70,7 @@ async function open(section, stored) {
     viewer.attachToCanvas(canvas, false),
   ]);
   skipLighting(viewer);
+  cutOnWholePixels(viewer);
   viewer.addColormap("difference", { R: [33, 247, 178], G: [102, 247, 24], B: [172, 247, 43], A: [255, 255, 255], I: [0, 128, 255] });
   if (deviation) coloured(deviation, "inferno", 0, data.reach / 2, 0.5);
   return { viewer, canvas, image, deviation, readout: section.querySelector("output") };
@@ -104,13 +112,17 @@ function read(place) {
 
 function follow({ viewer, canvas }) {
   let dragged = null;
+  let pointer = null;
   const readUnder = (event) => {
+    if (event instanceof MouseEvent) pointer = [event.offsetX, event.offsetY];
+    if (!pointer) return;
+    // A screen pixel shows the voxel at its centre.
     const scale = canvas.width / canvas.clientWidth;
-    const place = viewer.canvasPos2frac([event.offsetX * scale, event.offsetY * scale]);
+    const place = viewer.canvasPos2frac(pointer.map((at) => Math.round(at * scale) + 0.5));
     if (place[0] >= 0) read(place);
   };
   viewer.broadcastTo(panels.map((panel) => panel.viewer).filter((other) => other !== viewer));
-  canvas.addEventListener("wheel", readUnder, { passive: true });
+  for (const move of ["wheel", "keydown"]) canvas.addEventListener(move, readUnder, { passive: true });
   canvas.addEventListener("pointerdown", (event) => {
     canvas.focus({ preventScroll: true });
     if (event.button !== 2 && !event.shiftKey) return;
@@ -147,6 +159,9 @@ async function start() {
   element("window").onchange = showWindow;
   element("difference").onchange = element("deviation").onchange = draw;
   showWindow();
+  // NiiVue opens in the middle, which an even count puts between two voxels: it would draw one and
+  // read the other. Clicks, keys and the wheel keep to centres.
+  for (const { viewer } of panels) viewer.scene.crosshairPos = viewer.vox2frac(viewer.frac2vox([0.5, 0.5, 0.5]));
   showPlane();
   read(panels[0].viewer.scene.crosshairPos);
   element("state").hidden = true;
