@@ -1,16 +1,23 @@
 """`ctrecon view`, driven in a headless browser with no network."""
 
+import hashlib
+import html
 import io
 import os
+import re
 import shutil
+import tomllib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import maximum_filter, minimum_filter
 
 import ctrecon
 from ctrecon import InputError
+from ctrecon.evaluation import viewer
 from ctrecon.evaluation.sheets import Shown, slice_sheet
 from tests import dicom_builders as dicom
 
@@ -111,6 +118,91 @@ def test_it_reads_scrolls_and_windows_a_prone_series(show, prone):
         point(page, 0.3, down)
         heights.append(float(page.text_content("#position").split(" mm")[0].split(",")[2]))
     assert heights[0] > heights[1]
+
+
+def check_read_against_drawn(page):
+    """At a few places in the last pane, which shows the window from -160 to 240 HU."""
+    box = {name: round(at) for name, at in page.locator("canvas").last.bounding_box().items()}
+    picture = np.asarray(Image.open(io.BytesIO(page.screenshot(clip=box))).convert("RGB"), int)
+    # Not the background, letters or crosshairs, nor the one pixel at a voxel's edge.
+    plain = (maximum_filter(picture, 3) == minimum_filter(picture, 3)).all(-1) & picture.all(-1)
+    places = np.random.default_rng(0).choice(np.argwhere(plain), 8)
+    read = []
+    for down, across in places.tolist():
+        page.mouse.move(box["x"] + across, box["y"] + down)
+        read.append(int(readouts(page)[-1].split()[0]))
+    np.testing.assert_allclose(read, picture[(*places.T, 0)] / 255 * 400 - 160, atol=3)
+
+
+@pytest.mark.parametrize("tags", [{}, PRONE], ids=["supine", "prone"])
+def test_the_value_read_is_that_of_the_pixel_drawn(show, tmp_path, tags):
+    """Every count is even, so the volume's middle lies between voxels. The matrices differ."""
+    hu = np.random.default_rng(0).integers(-7, 12, (6, 10, 14)) * 20
+    dicom.write_base(tmp_path / "in", hu, PixelSpacing=[0.7, 0.9], **tags)
+    series = ctrecon.read_series(tmp_path / "in")
+    page = show(series, series.resized((20, 28)))
+    for plane in ("AXIAL", "CORONAL", "SAGITTAL", "MULTIPLANAR"):
+        page.select_option("#plane", plane)
+        check_read_against_drawn(page)
+    # A click in the very middle of one cut chooses the others.
+    page.select_option("#plane", "AXIAL")
+    page.locator("canvas").first.click()
+    page.select_option("#plane", "SAGITTAL")
+    check_read_against_drawn(page)
+
+
+def test_the_value_read_follows_the_keys(show, prone):
+    page = show(prone)
+    point(page, 0.25, 0.7)
+    page.locator("canvas").press("Control+u")
+    assert readouts(page) != ["40 HU"]
+    hu = int(readouts(page)[0].split()[0])
+    assert colour(page, 0.25, 0.7) == pytest.approx([255 * (hu + 160) / 400] * 3, abs=2)
+
+
+# Found in the package's source map, in the strings of its WebAssembly, and in its source's notices.
+BUNDLED = {
+    "NiiVue": "Niivue",
+    "@lukeed/uuid": "Luke Edwards",
+    "@ungap/structured-clone": "Andrea Giammarchi",
+    "array-equal": "Jonathan Ong",
+    "fflate": "Arjun Barrett",
+    "gl-matrix": "Brandon Jones",
+    "nifti-reader-js": "RII-UTHSCSA",
+    "zarrita and @zarrita/storage": "Trevor Manz",
+    "numcodecs": "Trevor Manz",
+    "c-blosc": "Francesc Alted",
+    "Bitshuffle": "Kiyoshi Masui",
+    "FastLZ": "Ariya Hidayat",
+    "LZ4": "Yann Collet",
+    "Snappy": "Google",
+    "zlib": "Jean-loup Gailly",
+    "Zstandard": "Facebook",
+    "Emscripten": "Emscripten authors",
+    "musl": "Rich Felker",
+    "Papaya": "RII-UTHSCSA",
+    "base64ArrayBuffer": "Jon Leighton",
+    "NiBabel": "Matthew Brett",
+    "Roboto, FastSurfer, step and libc++": "Apache License",
+}
+
+
+def test_a_page_holds_the_notice_of_each_library_in_the_bundle(tmp_path):
+    page = ctrecon.view(np.zeros((2, 8, 8)), out=tmp_path / "x.html")
+    text = html.unescape(page.read_text("utf-8").partition("<pre>")[2].partition("</pre>")[0])
+    notices = dict(re.findall(r"^=== (.+?) ===$(.*?)(?=^=== |\Z)", text, re.M | re.S))
+    assert notices.keys() == BUNDLED.keys()
+    for name, holder in BUNDLED.items():
+        assert holder in notices[name] and "WARRANT" in notices[name].upper(), name
+    # Another build of NiiVue needs its libraries listed afresh.
+    (bundle,) = Path(viewer.__file__).parent.glob("niivue-*.js")
+    assert hashlib.sha256(bundle.read_bytes()).hexdigest() in text
+
+
+def test_the_wheel_names_the_notices_among_its_licences():
+    root = Path(__file__).parents[2]
+    named = tomllib.loads((root / "pyproject.toml").read_text())["project"]["license-files"]
+    assert any("=== c-blosc ===" in (root / name).read_text("utf-8") for name in named)
 
 
 @pytest.mark.parametrize("out", ["dicom", "x.h5", "x.nii.gz", "x.nrrd"])
