@@ -160,6 +160,16 @@ def test_the_value_read_follows_the_keys(show, prone):
     assert colour(page, 0.25, 0.7) == pytest.approx([255 * (hu + 160) / 400] * 3, abs=2)
 
 
+def test_uneven_slices_are_shown_alone_and_each_in_its_own_place(show, prone):
+    series = ctrecon.read_series(prone).select([0, 1, 8])
+    page = show(series)
+    assert page.locator("#plane option").all_text_contents() == ["axial"]
+    point(page, 0.25, 0.7)
+    assert readouts(page) == [f"{series.images[1][0, 0]:.0f} HU"]
+    height_mm = float(page.text_content("#position").split(" mm")[0].split(",")[2])
+    assert height_mm == pytest.approx(series.planes[1].first_pixel_mm(series.grid)[2], abs=0.05)
+
+
 # Found in the package's source map, in the strings of its WebAssembly, and in its source's notices.
 BUNDLED = {
     "NiiVue": "Niivue",

@@ -93,14 +93,17 @@ function draw() {
   }
 }
 
+const times = (matrix, vector) => matrix.map((row) => row.reduce((sum, entry, i) => sum + entry * vector[i], 0));
+
 // `place` runs from 0 to 1 towards the patient's right, front and head.
 function read(place) {
   const { viewer, image } = panels[0];
-  const voxel = viewer.frac2vox(place);
+  const voxel = viewer.frac2vox(place.map((share) => Math.min(Math.max(share, 0), 1 - 1e-6)));
   const valueOf = (volume) => volume.getValue(...voxel);
   const [right, front, up] = viewer.frac2mm(viewer.vox2frac(voxel), 0, true);
-  const position = [-right, -front, up].map((mm) => mm.toFixed(1)).join(", ");
-  element("position").value = data.isPlaced ? `${position} mm (LPS)` : `slice ${voxel[2]} of those shown`;
+  const [column, row, slice] = times(data.toIndex, [-right, -front, up, 1]).map(Math.round);
+  const position = times(data.toPatient[slice], [column, row, 1]).map((mm) => mm.toFixed(1)).join(", ");
+  element("position").value = data.isPlaced ? `${position} mm (LPS)` : `slice ${slice} of those shown`;
   for (const panel of panels) {
     const value = valueOf(panel.image);
     const parts = [`${shown(value)} ${data.unit}`];

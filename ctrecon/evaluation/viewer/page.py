@@ -12,9 +12,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ctrecon.evaluation.pictures import ERROR_HU
 from ctrecon.evaluation.sheets import Shown, value_limits
+from ctrecon.geometry import ImageGrid
 from ctrecon.io.images.affine import nearest_affine, unevenness
 from ctrecon.io.images.nifti import nifti_header
-from ctrecon.series import Series
+from ctrecon.series import Plane, Series
 from ctrecon.units import WINDOWS_HU
 
 LIBRARY, LICENCE = "niivue-0.69.0.js", "niivue-licence.txt"
@@ -23,6 +24,7 @@ MAX_VOXELS = 2**25
 # What WebGL's textures hold on nearly every machine.
 MAX_SIDE = 2048
 STORED = np.iinfo(np.int16)
+CUTS = ("SAGITTAL", "CORONAL", "AXIAL")  # NiiVue's names for those across x, y and z
 
 
 def write_page(
@@ -37,9 +39,10 @@ def write_page(
     first = results[0].series
     count = sum(1 + (each.deviation is not None) for each in panels)
     frame, kept = _reduced(first, MAX_VOXELS // count)
-    limits = [
-        f"The series has {fault}, and is drawn as if it had not." for fault in unevenness(first)
-    ]
+    affine, faults = nearest_affine(frame), unevenness(first)
+    limits = [f"The series has {fault}, so only its own slices are shown." for fault in faults]
+    # Any other cut through such a series would be out of shape.
+    cuts = [CUTS[int(np.abs(affine[:3, 2]).argmax())]] if faults else [*CUTS[::-1], "MULTIPLANAR"]
     if frame.images.shape != first.images.shape:
         limits.append(
             f"Reduced for the browser, from {first.extent} to {frame.extent}. Scores are of the "
@@ -55,6 +58,9 @@ def write_page(
             }
             for each in panels
         ],
+        # From where a voxel is drawn to its index, and from that to where its own slice puts it.
+        "toIndex": np.linalg.inv(affine)[:3].tolist(),
+        "toPatient": [_placement(plane, frame.grid) for plane in frame.planes],
         "hasReference": reference is not None,
         "isPlaced": first.is_placed,
         "unit": "HU" if is_hu else "per mm",
@@ -70,6 +76,7 @@ def write_page(
         data=data,
         panels=zip(panels, [*[{}] * (reference is not None), *scores], strict=True),
         limits=limits,
+        cuts=cuts,
         overlay=" or ".join(sorted({e.deviation.deviation_kind for e in results if e.deviation})),
         library=texts[LIBRARY],
         licence=texts[LICENCE],
@@ -93,6 +100,13 @@ def _reduced(series: Series, most_voxels: int) -> tuple[Series, range]:
         else:
             step += 1
     return series.select(kept).resized((rows, columns)), kept
+
+
+def _placement(plane: Plane, grid: ImageGrid) -> list[list[float]]:
+    """The matrix from (column, row, 1) to millimetres in the patient."""
+    across = np.multiply(plane.row_direction, grid.column_spacing_mm)
+    down = np.multiply(plane.column_direction, grid.row_spacing_mm)
+    return np.column_stack([across, down, plane.first_pixel_mm(grid)]).round(6).tolist()
 
 
 def _volume(series: Series, frame: Series, kept: range) -> str:
