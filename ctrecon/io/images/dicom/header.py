@@ -97,9 +97,12 @@ def kept_dataset(header: Mapping[str, Any]) -> Dataset:
         return Dataset.from_json(kept_header(Dataset.from_json(dict(header))))
 
 
-def anonymous_patient(study_uid: str) -> dict[str, str]:
+def anonymous_patient(study_uid: str) -> Dataset:
     """One for each study, since archives and viewers merge patients that share an ID."""
-    return {"PatientName": f"Anonymous^{study_uid[-12:]}", "PatientID": f"ANON{study_uid[-12:]}"}
+    patient = Dataset()
+    patient.PatientName = f"Anonymous^{study_uid[-12:]}"
+    patient.PatientID = f"ANON{study_uid[-12:]}"
+    return patient
 
 
 def without_identity(text: str, value_of: Callable[[str], Any]) -> str:
@@ -131,7 +134,8 @@ def usable_uid(value: str) -> str:
 
 def _valid_codes(source: Dataset, keyword: str) -> list[Dataset]:
     try:
-        found = [[_valid_values(item, part) for part in CODE_PARTS] for item in source[keyword]]
+        items = source[keyword].value
+        found = [[_valid_values(item, part) for part in CODE_PARTS] for item in items]
     except Exception:  # it is absent, or parsers raise all kinds on damaged bytes
         return []
     return [code(value, meaning, scheme) for (value,), (scheme,), (meaning,) in filter(all, found)]

@@ -42,10 +42,10 @@ def deidentify(series: Series) -> Series:
             "patient, and a scan or result would keep it; erase the text and set the tag to NO, "
             "or keep the identity: leave out --deidentify, and give --keep-identity for an .h5 file"
         )
-    identity = {keyword: str(source.get(keyword)) for keyword in IDENTITY if keyword in source}
+    identity = _part(source, IDENTITY)
     study = source.get("StudyInstanceUID", "")
     # Once a hash has stood beside a name it identifies the patient, like any other UID.
-    is_anonymous = identity in ({}, anonymous_patient(study))
+    is_anonymous = not identity or identity == anonymous_patient(study)
     key = cache(secret_key)  # a source with no UID needs none
 
     def hidden(value: str) -> str:
@@ -53,11 +53,10 @@ def deidentify(series: Series) -> Series:
 
     with quietly():
         kept = _technique(source)
-        kept.update(
-            {keyword: hidden(source[keyword].value) for keyword in UIDS if keyword in source}
-        )
-        if not study and identity.keys() & {"PatientID", "PatientName"}:
-            kept.StudyInstanceUID = hidden(repr(identity))
+        for element in _part(source, UIDS):
+            setattr(kept, element.keyword, hidden(element.value))
+        if not study and ("PatientID" in source or "PatientName" in source):
+            kept.StudyInstanceUID = hidden(identity.to_json())
         if "StudyInstanceUID" in kept:  # any other gets a study and a patient when it is written
             kept.update(anonymous_patient(kept.StudyInstanceUID))
         kept.PatientIdentityRemoved = "YES"
@@ -68,8 +67,12 @@ def deidentify(series: Series) -> Series:
         return replace(series, header=kept_header(kept), planes=planes)
 
 
+def _part(source: Dataset, keywords: tuple[str, ...]) -> Dataset:
+    return Dataset({source[name].tag: source[name] for name in keywords if name in source})
+
+
 def _technique(source: Dataset) -> Dataset:
-    kept = Dataset({source[name].tag: source[name] for name in TECHNIQUE if name in source})
+    kept = _part(source, TECHNIQUE)
     for keyword in ("PatientSpeciesDescription", "BodyPartExamined"):  # typed at the console
         if keyword in kept:
             kept[keyword].value = without_identity(kept[keyword].value, source.get)
