@@ -113,8 +113,8 @@ def test_one_phase_whose_trigger_time_wanders_is_one_series(tmp_path, caplog):
 
 @pytest.mark.parametrize(
     "change",
-    [np.diag([1, 1, 4 / 3, 1]), np.diag([-1, 1, 1, 1]), np.eye(4) + 5 * np.eye(4, k=3)],
-    ids=["spacing", "mirror", "origin"],
+    [np.diag([1, 1, 4 / 3, 1]), np.eye(4) + 5 * np.eye(4, k=3)],
+    ids=["spacing", "origin"],
 )
 def test_a_nifti_whose_two_affines_disagree_is_warned_of_with_both(tmp_path, caplog, change):
     image = nibabel.Nifti1Image(HU.T, np.diag([-0.5, -0.5, 3, 1]))
@@ -126,6 +126,17 @@ def test_a_nifti_whose_two_affines_disagree_is_warned_of_with_both(tmp_path, cap
     assert "sform, which is used" in sform
     assert "[-0.5 0 0 0; 0 -0.5 0 0; 0 0 3 0]" in qform
     assert "[-0.5 0 0 0; 0 -0.5 0 0; 0 0 3 0]" not in sform
+
+
+def test_a_nifti_whose_two_affines_are_mirrored_needs_an_orientation(tmp_path):
+    image = nibabel.Nifti1Image(HU.T, np.diag([0.5, -0.5, 3, 1]))
+    image.set_qform(np.diag([-0.5, -0.5, 3, 1]), 1)
+    image.set_sform(np.diag([0.5, -0.5, 3, 1]), 1)
+    image.to_filename(path := tmp_path / "a.nii")
+    with pytest.raises(InputError, match=r"--orientation RPS for its sform.* LPS for its qform"):
+        read_series(path)
+    assert_array_equal(hu_of(path, orientation="LPS"), HU)
+    assert_array_equal(hu_of(path, orientation="RPS"), HU[..., ::-1])
 
 
 def test_two_affines_that_differ_by_rounding_draw_no_warning(tmp_path, caplog):

@@ -95,7 +95,9 @@ def test_formats_with_checksums_never_give_wrong_pixels(tmp_path, name):
     if name == "a.zip":
         shutil.make_archive(file.with_suffix(""), "zip", tmp_path / "source")
     elif name == "a.mha":
-        sitk.WriteImage(sitk.GetImageFromArray(HU.astype("i2")), file, useCompression=True)
+        image = sitk.GetImageFromArray(HU.astype("i2"))
+        image.SetSpacing([1, 1, 2])
+        sitk.WriteImage(image, file, useCompression=True)
     else:
         write_series(read_series(tmp_path / "source"), file, derivation="", description="")
     whole = file.read_bytes()

@@ -101,7 +101,7 @@ def test_output_from_every_other_source_is_valid(tmp_path, base, kind):
         np.save(path := tmp_path / "a.npy", HU)
     elif kind == "h5":
         write_series(base, path := tmp_path / "a.h5", derivation="", description="")
-    series = read_series(path, pixel_size_mm=1 / 3)
+    series = read_series(path, pixel_size_mm=1 / 3 if kind == "npy" else None)
     series = deidentify(series) if kind == "deidentified" else series
     check_with_outside_judges(series, tmp_path / "out")
 

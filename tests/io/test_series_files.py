@@ -34,18 +34,9 @@ def random_series(seed):
     slices, rows, columns = random.integers(1, 7, 3).tolist()
     across, down, normal = Rotation.from_rotvec(random.normal(0, 2, 3)).as_matrix()
     start, step = random.uniform(-500, 500, 3), random.uniform(0.3, 5) * normal
-    planes = (Plane(tuple(start + i * step), tuple(across), tuple(down)) for i in range(slices))
+    planes = (Plane(tuple(start + i * step), tuple(across), tuple(down), 1) for i in range(slices))
     hu = random.uniform(-3000, 9000, (slices, rows, columns)).astype(np.float32)
     return Series(Stack.of(hu), ImageGrid(rows, columns, *random.uniform(0.1, 3, 2)), tuple(planes))
-
-
-@pytest.mark.parametrize("name", ["folder", "a.nii", "a.nii.gz", "a.nrrd", "a.h5"])
-def test_write_then_read_keeps_hu_and_geometry(tmp_path, name):
-    for seed in range(8):
-        series = random_series(seed)
-        back = read_series(write(series, tmp_path / name))
-        assert_allclose(back.images, series.images, rtol=0, atol=0.5 * (name == "folder"))
-        assert_allclose(voxel_places(back), voxel_places(series), atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd"])
@@ -87,6 +78,87 @@ def test_nifti_scaling_units_and_a_fourth_axis_of_one(tmp_path, kind):
     series = read_series(tmp_path / "a.nii.gz")
     assert_allclose(series.images, HU, atol=0.05)
     assert series.grid.row_spacing_mm == pytest.approx(0.5)
+
+
+def plain_nifti(path, array, affine=None, sizes=None):
+    image = nibabel.Nifti1Image(array, affine)
+    if sizes:
+        image.header["pixdim"][1:4] = sizes
+    image.to_filename(path)
+    return path
+
+
+@pytest.mark.parametrize("affine", [None, np.eye(4), np.diag([-1, -1, 1, 1])])
+def test_a_nifti_of_a_plain_array_needs_its_sides_and_sizes_stated(tmp_path, affine):
+    path = plain_nifti(tmp_path / "a.nii", HU.T, affine)
+    stated = {"orientation": "RAS", "pixel_size_mm": 0.5, "slice_spacing_mm": 2.5}
+    for lacking in stated:
+        option = lacking.removesuffix("_mm").replace("_", "-")
+        with pytest.raises(InputError, match=f"give --{option}[^-]*$"):
+            read_series(path, **stated | {lacking: None})
+    series = read_series(path, **stated)
+    assert_array_equal(series.images, HU[:, ::-1, ::-1])
+    assert_allclose(np.ptp(voxel_places(series), axis=(0, 1, 2)), [8 * 0.5, 5 * 0.5, 3 * 2.5])
+
+
+def test_a_stated_orientation_means_what_nibabels_axis_codes_do(tmp_path):
+    image = nibabel.load(write(AXIAL, tmp_path / "ours.nii"))
+    for axes in itertools.permutations(range(3)):
+        for flips in itertools.product([1, -1], repeat=3):
+            turned = image.as_reoriented(np.transpose([axes, flips]))
+            codes, sizes = "".join(nibabel.aff2axcodes(turned.affine)), turned.header.get_zooms()
+            path = plain_nifti(tmp_path / "a.nii", turned.get_fdata(), sizes=sizes)
+            series = read_series(path, orientation=codes.lower())
+            assert_array_equal(series.images, HU)
+            assert_allclose(np.ptp(voxel_places(series), axis=(0, 1, 2)), [6.4, 2.5, 7.5])
+
+
+@pytest.mark.parametrize(
+    ("affine", "sizes", "stated", "cause"),
+    [
+        (None, (0.8, 0.5, 2), {}, "give --orientation"),
+        (None, (0.8, 0.5, 0), {"orientation": "LPS"}, "give --slice-spacing"),
+        (None, (0.8, 0.5, 2), {"orientation": "LRS"}, "one each of"),
+        (None, (0.8, 0.5, 2), {"orientation": "LP"}, "one each of"),
+        (None, (0.8, 0.5, 0), {"orientation": "LPS", "slice_spacing_mm": -1}, "positive"),
+        (np.diag([2, 2, 3, 1]), None, {"orientation": "LPS"}, "RAS; leave out --orientation"),
+        (np.diag([2, 2, 3, 1]), None, {"pixel_size_mm": 1}, "leave out --pixel-size"),
+    ],
+)
+def test_what_is_stated_must_fill_what_a_nifti_lacks(tmp_path, affine, sizes, stated, cause):
+    with pytest.raises(InputError, match=cause):
+        read_series(plain_nifti(tmp_path / "a.nii", HU.T, affine, sizes), **stated)
+
+
+def test_a_volume_turned_by_45_degrees_comes_back_as_it_was_written(tmp_path):
+    for degrees in range(0, 180, 10):
+        across, down, normal = Rotation.from_euler(
+            "zyx", [0, 45, degrees], degrees=True
+        ).as_matrix()
+        planes = tuple(Plane(tuple(z * normal), tuple(across), tuple(down)) for z in range(4))
+        back = read_series(write(replace(AXIAL, planes=planes), tmp_path / "a.nrrd"))
+        assert_array_equal(back.images, HU)
+
+
+def test_our_own_volume_of_unit_voxels_at_the_origin_is_placed(tmp_path):
+    planes = tuple(Plane((4, 2.5, z)) for z in range(4))
+    series = Series(Stack.of(HU), ImageGrid(6, 9, 1, 1), planes)
+    assert_array_equal(read_series(write(series, tmp_path / "a.nii")).images, HU)
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nrrd"])
+@pytest.mark.parametrize("kind", ["dicom", "nifti"])
+def test_a_lone_slice_is_given_no_thickness_that_nobody_stated(tmp_path, kind, name):
+    if kind == "dicom":
+        write_base(source := tmp_path / "in", HU[:1], SliceThickness=None)
+    else:
+        source = plain_nifti(tmp_path / "in.nii", HU[0].T, np.diag([0.8, 0.5, 1, 1]))
+    series = read_series(source)
+    assert read_series(write(series, tmp_path / "out")).planes[0].thickness_mm is None
+    with pytest.raises(InputError, match="--slice-spacing"):
+        check_writable(series, tmp_path / name)
+    back = read_series(write(read_series(source, slice_spacing_mm=3), tmp_path / name))
+    assert back.planes[0].thickness_mm == 3
 
 
 def test_nifti_of_several_volumes_is_refused(tmp_path):

@@ -17,12 +17,18 @@ from ctrecon.series import EvenStack, Plane, Series, Stack, Units
 
 DIRECTION_TOLERANCE = 1e-3
 SMALLEST_TILT_PIXELS = 0.05
+TOWARDS = "RL", "AP", "IS"  # the sides at the low and the high end of each patient axis
 
 
 def even_affine(series: Series, name: str) -> np.ndarray:
     """The affine of (column, row, slice), for a series that the format `name` can hold."""
     for fault in unevenness(series):
         raise InputError(f"{name} cannot hold {fault}; write a DICOM folder or an .h5 file")
+    if len(series) == 1 and not series.planes[0].thickness_mm:
+        raise InputError(
+            f"{name} needs the slice's thickness, which its source does not give; "
+            "give --slice-spacing, or write a DICOM folder or an .h5 file"
+        )
     return nearest_affine(series)
 
 
@@ -41,6 +47,7 @@ def unevenness(series: Series) -> list[str]:
 
 
 def nearest_affine(series: Series) -> np.ndarray:
+    """For drawing, where any series will do. A file needs `even_affine`."""
     fit, grid = EvenStack.fit(series.planes), series.grid
     first, affine = fit.first, np.eye(4)
     affine[:3, 0] = np.multiply(first.row_direction, grid.column_spacing_mm)
@@ -52,9 +59,20 @@ def nearest_affine(series: Series) -> np.ndarray:
 
 def axis_mark(affine: np.ndarray) -> str:
     """Says that the stored slices are ours, until another program reorders the axes."""
-    axes, signs = _nearest_axes(affine)
+    axes, signs = nearest_axes(affine)
     order = "".join(f"{sign * (axis + 1):+d}" for axis, sign in zip(axes, signs, strict=True))
     return f"ctrecon {order}"
+
+
+def axis_codes(affine: np.ndarray) -> str:
+    """The side that each stored axis runs towards, such as RAS."""
+    found = sorted(zip(*nearest_axes(affine), TOWARDS, strict=True))
+    return "".join(sides[sign > 0] for _, sign, sides in found)
+
+
+def check_affine(affine: np.ndarray, path: Path) -> None:
+    if not np.isfinite(affine).all() or not np.linalg.det(affine):
+        raise InputError(f"{path} has no valid voxel size and orientation; export it again")
 
 
 @dataclass(frozen=True)
@@ -71,10 +89,9 @@ class Slicing:
         affine: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, mark: str, path: Path
     ) -> "Slicing":
         """Axial slices as DICOM shows them. It checks the header's claims, so it comes first."""
-        if not np.isfinite(affine).all() or not np.linalg.det(affine):
-            raise InputError(f"{path} has no valid voxel size and orientation; export it again")
+        check_affine(affine, path)
         # A prone or coronal result must come back as written, to be compared with its source.
-        axes, signs = ([0, 1, 2], [1] * 3) if mark == axis_mark(affine) else _nearest_axes(affine)
+        axes, signs = ([0, 1, 2], [1] * 3) if mark == axis_mark(affine) else nearest_axes(affine)
         columns, rows, slices = (shape[axis] for axis in axes)
         check_volume((slices, rows, columns), dtype, path)
         steps = affine[:3, axes] * signs
@@ -93,9 +110,10 @@ class Slicing:
         return Series(Stack((count, *self.grid.shape), load), self.grid, self.planes, units=known)
 
 
-def _nearest_axes(affine: np.ndarray) -> tuple[list[int], list[int]]:
+def nearest_axes(affine: np.ndarray) -> tuple[list[int], list[int]]:
     """The stored axes nearest to left, posterior and superior, and the way each one runs."""
-    cosines = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    # Rounded, so that a tie at 45 degrees falls the same way before and after a file holds it.
+    cosines = (affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)).round(4)
     axes = max(itertools.permutations(range(3)), key=lambda axes: np.abs(cosines[:, axes]).trace())
     return list(axes), [-1 if cosines[row, axis] < 0 else 1 for row, axis in enumerate(axes)]
 

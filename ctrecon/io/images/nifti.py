@@ -13,8 +13,9 @@ from nibabel.spatialimages import HeaderDataError
 from ctrecon.errors import InputError
 from ctrecon.io.files.unpacking import chunks, unpack
 from ctrecon.io.files.versions import reading
-from ctrecon.io.images.affine import Slicing, axis_mark, even_affine
+from ctrecon.io.images.affine import axis_codes, axis_mark, check_affine, even_affine
 from ctrecon.io.images.raw_volume import RawVolume
+from ctrecon.io.images.stated import Stated
 from ctrecon.series import Series
 from ctrecon.support.limits import MAX_RECORD_BYTES
 from ctrecon.support.notes import notes
@@ -29,7 +30,7 @@ MAX_EXTENSION_BYTES = 2**28
 COMMENT = 6  # the code of an extension
 
 
-def read_nifti(path: Path) -> Series:
+def read_nifti(path: Path, stated: Stated) -> Series:
     """Axial slices as DICOM shows them, or the slices as they were if ctrecon wrote the file."""
     with reading(path, "a NIfTI volume"):
         header = _read_header(path)
@@ -37,7 +38,14 @@ def read_nifti(path: Path) -> Series:
         if math.prod(shape[3:]) != 1:
             raise InputError(f"{path} holds {math.prod(shape[3:])} volumes; save one on its own")
         shape, mark = shape[:3], _text(header, "aux_file")
-        slicing = Slicing.of(_affine(header), shape, header.get_data_dtype(), mark, path)
+        affine, sized_axes = _affine(header, path, stated.orientation)
+        oriented, dtype = (
+            bool(header["sform_code"] or header["qform_code"]),
+            header.get_data_dtype(),
+        )
+        slicing = stated.slicing(
+            affine, shape, dtype, mark, path, oriented=oriented, sized_axes=sized_axes
+        )
         slope, intercept = header.get_slope_inter()
         volume, comment = _open_volume(path, header, shape), _first_comment(path, header)
 
@@ -129,33 +137,51 @@ def _open_volume(path: Path, header: Any, shape: tuple[int, ...]) -> RawVolume:
     return RawVolume(file, path, shape, dtype, offset, "F")
 
 
-def _affine(header: Any) -> np.ndarray:
-    """The map from voxel indices to LPS in millimetres."""
-    if header["sform_code"] or header["qform_code"]:
-        header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # many writers leave it 0
-        affine = SWAP_RAS_AND_LPS @ header.get_best_affine()
-        _warn_of_two_affines(header)
+def _affine(header: Any, path: Path, orientation: str | None) -> tuple[np.ndarray, int]:
+    """The map from voxel indices to LPS in millimetres, and how many of its axes have a size."""
+    sizes = header["pixdim"][1:4]
+    is_given = (sizes != 0) | bool(header["sform_code"])
+    sizes[:] = np.where(sizes != 0, np.abs(sizes), 1)
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # many writers leave it 0
+    if header["sform_code"]:
+        affine = _chosen_form(header, path, orientation)
+    elif header["qform_code"]:
+        affine = SWAP_RAS_AND_LPS @ header.get_qform()
     else:
-        notes.warning("The NIfTI file gives no orientation; its axes are taken as DICOM's.")
-        affine = np.diag([*np.abs((*header.get_zooms(), 1, 1)[:3]), 1.0])
+        affine = np.diag([*sizes, 1.0])
+    # Writers pad a file of two axes with a step of 1.
+    is_given &= (np.arange(3) < header["dim"][0]) | (np.linalg.norm(affine[:3, :3], axis=0) != 1)
     affine[:3] *= MILLIMETRES_BY_UNIT_CODE.get(int(header["xyzt_units"]) & 7, 1.0)
-    return affine
+    return affine, int(is_given.cumprod().sum())
 
 
-def _warn_of_two_affines(header: Any) -> None:
-    if not (header["sform_code"] and header["qform_code"]):
-        return
+def _chosen_form(header: Any, path: Path, orientation: str | None) -> np.ndarray:
+    """The sform, unless the qform puts the patient's sides elsewhere and the user trusts that."""
+    check_affine(sform := SWAP_RAS_AND_LPS @ header.get_sform(), path)
     try:
-        sform, qform = header.get_sform(), header.get_qform()
+        check_affine(qform := SWAP_RAS_AND_LPS @ header.get_qform(), path)
     except (ValueError, HeaderDataError):  # no program can use such a qform
-        return
+        return sform
     steps = np.linalg.norm(sform[:3, :3], axis=0)
-    if (np.abs(sform - qform) > [*SAME_AFFINE_SHARE * steps, SAME_ORIGIN_MM]).any():
+    differences = np.abs(sform - qform) > [*SAME_AFFINE_SHARE * steps, SAME_ORIGIN_MM]
+    if not (header["qform_code"] and differences.any()):
+        return sform
+    by_codes = {axis_codes(qform): qform, axis_codes(sform): sform}
+    both = [_describe(SWAP_RAS_AND_LPS @ form) for form in (sform, qform)]
+    if len(by_codes) == 1:
         notes.warning(
             "The NIfTI file places its voxels in two ways. The sform, which is used, has %s; "
             "the qform, which some viewers use, has %s",
-            *map(_describe, (sform, qform)),
+            *both,
         )
+        return sform
+    if (chosen := by_codes.get(str(orientation).upper())) is None:
+        raise InputError(
+            f"{path} gives the patient's sides in two ways; give --orientation "
+            f"{axis_codes(sform)} for its sform, with {both[0]}, or {axis_codes(qform)} for its "
+            f"qform, with {both[1]}"
+        )
+    return chosen
 
 
 def _describe(affine: np.ndarray) -> str:

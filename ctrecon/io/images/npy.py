@@ -10,6 +10,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.files.versions import reading
 from ctrecon.io.images.raw_volume import RawVolume, check_volume
+from ctrecon.io.images.stated import Stated
 from ctrecon.series import Series, Stack, axial_planes
 
 
@@ -38,15 +39,16 @@ def open_npy(path: Path | np.ndarray, check: Callable[..., None]) -> Stack:
     return Stack((shape[0], shape[1], shape[2]), lambda index: volume.plane(0, index))
 
 
-def read_npy(path: Path | np.ndarray, pixel_size_mm: float | None) -> Series:
-    """Axial slices with cubic voxels, since the file holds no geometry."""
+def read_npy(path: Path | np.ndarray, stated: Stated) -> Series:
+    """Axial slices. Without a stated spacing they have no thickness, and lie a pixel apart."""
+    pixel_size_mm, spacing_mm = stated.pixel_size_mm, stated.slice_spacing_mm
     images = open_npy(path, check_volume)
     if pixel_size_mm is None:
         keyword = "--pixel-size in mm" if isinstance(path, Path) else "pixel_size_mm"
         raise InputError(f"{named(path)} does not say how large its pixels are; give {keyword}")
     slices, rows, columns = images.shape
     grid = ImageGrid(rows, columns, pixel_size_mm, pixel_size_mm)
-    return Series(images, grid, axial_planes(slices, pixel_size_mm))
+    return Series(images, grid, axial_planes(slices, spacing_mm or pixel_size_mm, spacing_mm))
 
 
 def write_npy(series: Series, path: Path) -> None:

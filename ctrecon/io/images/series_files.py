@@ -14,6 +14,7 @@ from ctrecon.io.images.itk_volumes import read_itk_volume, write_nrrd
 from ctrecon.io.images.nifti import nifti_affine, read_nifti, write_nifti
 from ctrecon.io.images.npy import named, read_npy, write_npy
 from ctrecon.io.images.series_hdf5 import read_series_hdf5, write_series_hdf5
+from ctrecon.io.images.stated import Stated
 from ctrecon.series import Series, Stack
 
 __all__ = [
@@ -42,21 +43,33 @@ UNWRITABLE_SUFFIX_GROUPS = (
 
 
 def read_series(
-    path: Path | np.ndarray, *, series: int | None = None, pixel_size_mm: float | None = None
+    path: Path | np.ndarray,
+    *,
+    series: int | None = None,
+    pixel_size_mm: float | None = None,
+    slice_spacing_mm: float | None = None,
+    orientation: str | None = None,
 ) -> Series:
     """Open DICOM (a file, folder or zip), NIfTI, NRRD, MetaImage, `.npy` or `.h5`.
 
-    `series` picks one of several DICOM series. Only arrays use `pixel_size_mm`.
+    `series` picks one of several DICOM series. The sizes and the `orientation`, such as RAS, are
+    for a source that lacks its own.
     """
+    stated = Stated(orientation, pixel_size_mm, slice_spacing_mm)
+    if orientation and not (isinstance(path, Path) and is_volume(path)):
+        raise InputError("--orientation is for NIfTI, NRRD and MetaImage files; leave it out")
     if isinstance(path, Path) and (path.is_dir() or _format(path) == "dicom"):
-        return read_dicom(path, series)
+        return _with_thickness(read_dicom(path, series), slice_spacing_mm)
     if series not in (None, 1):
         raise InputError(f"{named(path)} holds one series; leave out --series")
     if isinstance(path, np.ndarray) or is_bare(path):
-        found = read_npy(path, pixel_size_mm)
+        found = read_npy(path, stated)
+    elif _format(path) == "nifti":
+        found = read_nifti(path, stated)
+    elif _format(path) == "itk":
+        found = read_itk_volume(path)
     else:
-        readers = {"nifti": read_nifti, "itk": read_itk_volume, "hdf5": read_series_hdf5}
-        found = readers[_format(path)](path)
+        found = _with_thickness(read_series_hdf5(path), slice_spacing_mm)
     return _finite(found, f"of {named(path)}", "replace them first")
 
 
@@ -115,6 +128,12 @@ def is_volume(path: Path) -> bool:
 
 def _format(path: Path) -> str:
     return FORMATS.get(split_suffix(path)[1].lower(), "dicom")
+
+
+def _with_thickness(series: Series, thickness_mm: float | None) -> Series:
+    """For slices that have none, since one on its own has no other measure of its depth."""
+    planes = (replace(p, thickness_mm=p.thickness_mm or thickness_mm) for p in series.planes)
+    return replace(series, planes=tuple(planes))
 
 
 def _finite(series: Series, whose: str, cure: str) -> Series:
