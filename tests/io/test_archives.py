@@ -279,6 +279,7 @@ def mapping(units):
     "tags",
     [
         *({"RescaleType": u} for u in ["mg/ml", "MGML", "100ug/cm3", "mg I/mL", "Zeff", "%"]),
+        *({"RescaleType": units} for units in ["HU_MOD", "1/mm", "Gy"]),
         {"RescaleType": "US", "ImageType": ["DERIVED", "SECONDARY", "AXIAL", "IODINE"]},
         {"RescaleType": "US"} | mapping("mg/cm3"),
     ],

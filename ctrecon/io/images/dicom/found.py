@@ -81,7 +81,7 @@ class FoundSeries:
                 "it has no RescaleSlope and RescaleIntercept, so its values are taken as HU"
             )
         if any(piece.unspecified_units for piece in self.pieces):
-            found.append("its RescaleType is not HU, so its values may not be CT numbers")
+            found.append("its RescaleType is unspecified, so its values are taken as HU")
         return found
 
     def note_warnings(self) -> None:

@@ -14,10 +14,7 @@ CT_CLASSES = {
 PROJECTION_GROUPS = {0x7029, 0x7031, 0x7033}  # where DICOM-CT-PD keeps its detector geometry
 SLICE_TAGS = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "RescaleIntercept")
 MODALITIES = {"MR": "MR", "PT": "PET"}
-# The standard's terms for spectral maps, and the units and names that vendors write instead.
-OTHER_UNITS = re.compile(
-    r"ED|EDW|OD|PCT|HU_MOD|.*(%|PERCENT|[MU]G/?(ML|CC|CM)|/ ?(ML|CC|CM)|Z.?EFF|EFF.?Z).*"
-)
+UNSPECIFIED = ("", "US", "UNSPECIFIED")  # converters write it of true HU too
 OTHER_MAPS = re.compile(r"IODINE|MAT_(SPECIFIC|FRACTIONAL)|EFF_ATOMIC_NUM|ELECTRON_DENSITY")
 
 
@@ -50,15 +47,16 @@ def check_is_ct(parsed: Parsed) -> None:
 
 
 def check_is_hu(units: str, kind: tuple[str, ...]) -> None:
-    """Refuse a spectral map by its `units` or, unless they are HU, by its ImageType."""
-    if OTHER_UNITS.fullmatch(units.upper()):
+    """Refuse a map of another quantity by its `units` or, if it gives none, its ImageType."""
+    if not is_hu(units) and units.upper() not in UNSPECIFIED:
         raise Unwanted(f"a map of {units[:16]} values, not CT numbers")
     if not is_hu(units) and (name := next(filter(OTHER_MAPS.fullmatch, kind), None)):
         raise Unwanted(f"a map of {name} values, not CT numbers")
 
 
 def is_hu(units: str) -> bool:
-    return units.upper().startswith("H")
+    """In any spelling. HU_MOD is a spectral image whose values were changed."""
+    return units.upper().startswith("H") and units.upper() != "HU_MOD"
 
 
 def image_type(dataset: Dataset) -> tuple[str, ...]:
