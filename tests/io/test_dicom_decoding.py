@@ -2,12 +2,14 @@
 
 import tracemalloc
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pydicom import uid
+from pydicom import encaps, uid
 
+from ctrecon import InputError
 from ctrecon.io.images.series_files import read_series
 from tests.dicom_builders import (
     TEST_FILES,
@@ -90,6 +92,41 @@ def test_jpeg_2000_gives_the_same_pixels(tmp_path, pixel_format):
     dataset = ct_slice(hu[0], **PIXEL_FORMATS[pixel_format])
     dataset.compress(uid.JPEG2000Lossless)
     assert_array_equal(hu_of(save([dataset], tmp_path)), hu)
+
+
+@pytest.mark.skipif(not hasattr(imagecodecs, "htj2k_encode"), reason="needs a newer imagecodecs")
+def test_high_throughput_jpeg_2000_gives_the_same_pixels(tmp_path):
+    dataset = ct_slice(HU[0])
+    stream = imagecodecs.htj2k_encode(dataset.pixel_array, reversible=True)
+    dataset.PixelData = encaps.encapsulate([bytes(stream)])
+    dataset.file_meta.TransferSyntaxUID = uid.HTJ2KLossless
+    assert_array_equal(hu_of(save([dataset], tmp_path))[0], HU[0])
+
+
+@pytest.mark.parametrize("stored", [0, 24, 2048, 32768])
+def test_a_blank_slice_in_lossless_jpeg_is_not_taken_for_damaged(tmp_path, stored):
+    hu = np.full((1, 32, 32), stored - 1024)
+    save([ct_slice(hu[0], PixelRepresentation=0)], tmp_path)
+    convert(tmp_path, "dcmcjpeg")
+    assert_array_equal(hu_of(tmp_path), hu)
+
+
+@pytest.mark.parametrize(
+    ("tool", "damage"),
+    [
+        # Bytes in the middle shift every later pixel, and libjpeg says nothing.
+        ("dcmcjpeg", lambda stream: stream[:150] + bytes(24) + stream[150:]),
+        # The second segment's offset, which some native decoders follow out of the stream.
+        ("dcmcrle", lambda stream: stream[:8] + b"\0\0\0\x70" + stream[12:]),
+    ],
+)
+def test_a_damaged_stream_is_refused(tmp_path, tool, damage):
+    convert(save([ct_slice(HU[0])], tmp_path), tool)
+    dataset = pydicom.dcmread(tmp_path / "0.dcm")
+    dataset.PixelData = encaps.encapsulate([damage(encaps.get_frame(dataset.PixelData, 0))])
+    dataset.save_as(tmp_path / "0.dcm")
+    with pytest.raises(InputError, match=r"0\.dcm.*cannot be decoded"):
+        hu_of(tmp_path)
 
 
 @pytest.mark.parametrize("syntax", ["implicit", "deflated", "RLE", "JPEG lossless", "JPEG-LS"])

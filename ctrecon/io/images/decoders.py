@@ -1,16 +1,12 @@
 """Which DICOM compressions this installation can decode."""
 
-from pydicom import uid
-from pydicom.pixels import get_decoder
+import imagecodecs
 
-COMPRESSIONS = {
-    "RLE": uid.RLELossless,
-    "JPEG Lossless": uid.JPEGLosslessSV1,
-    "JPEG-LS": uid.JPEGLSLossless,
-    "JPEG 2000": uid.JPEG2000,
-    "HTJ2K": uid.HTJ2K,
-}
+CODECS = {"JPEG Lossless": "JPEG8", "JPEG-LS": "JPEGLS", "JPEG 2000": "JPEG2K", "HTJ2K": "JPEG2K"}
 
 
 def dicom_decoders() -> dict[str, list[str]]:
-    return {name: list(get_decoder(key).available_plugins) for name, key in COMPRESSIONS.items()}
+    return {"RLE": ["pydicom"]} | {
+        name: ["imagecodecs"] if getattr(imagecodecs, codec).available else []
+        for name, codec in CODECS.items()
+    }

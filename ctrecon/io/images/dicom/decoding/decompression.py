@@ -1,87 +1,70 @@
-"""Decoding compressed frames in child processes.
+"""Decoding one compressed frame. imagecodecs frees the GIL, so threads decode in parallel."""
 
-The decoders are native code that can abort or hang on a damaged stream. Each thread that is
-decoding has a child to itself, so threads also decode in parallel.
-"""
-
-import atexit
-import os
-import pickle
-import subprocess
-import sys
-import threading
-from collections import defaultdict
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
-
+import imagecodecs
 import numpy as np
-from pydicom import uid
+from pydicom import encaps, pixels, uid
 
-from ctrecon.io.images.dicom.decoding.streams import claimed_shape
+from ctrecon.io.images.dicom.decoding.streams import claimed_format
 from ctrecon.io.images.dicom.parsing import Damaged
 
-TIMEOUT_S = 120
-SCRIPT = Path(__file__).with_name("decoder_process.py")
 END_OF_IMAGE = b"\xff\xd9"
+FILLER = b"\xaa" + bytes(range(63))  # irregular, and free of markers
+SPARE_BYTES = 8
 
-# By process, because a fork must not talk to its parent's children.
-_idle: defaultdict[int, list[subprocess.Popen[bytes]]] = defaultdict(list)
 
-
-def decompress(frame: bytes, syntax: uid.UID, options: dict[str, Any]) -> np.ndarray:
-    if syntax != uid.RLELossless:
+def decompress(
+    frame: bytes, syntax: uid.UID, shape: tuple[int, int], dtype: np.dtype
+) -> np.ndarray:
+    """The stored values, which the header says have `shape` and `dtype`."""
+    try:
+        if syntax == uid.RLELossless:
+            return _decode_rle(frame, shape, dtype)
         if END_OF_IMAGE not in frame[-16:] and not frame.rstrip(b"\0").endswith(END_OF_IMAGE):
             raise Damaged("its compressed pixels are cut short")
-        if claimed_shape(frame, syntax) != (options["rows"], options["columns"]):
+        bits, claimed_shape = claimed_format(frame, syntax)
+        if claimed_shape != shape:
             raise Damaged("its compressed pixels are not of the size that its header says")
-    image = _ask_child((frame, syntax, options))
-    if image is None:
-        raise Damaged(f"its pixels cannot be decoded as {syntax.name}")
+        if syntax in uid.JPEGTransferSyntaxes:
+            return _decode_jpeg(frame, syntax).astype(dtype)
+        is_ls = syntax in uid.JPEGLSTransferSyntaxes
+        stored = (imagecodecs.jpegls_decode if is_ls else imagecodecs.jpeg2k_decode)(frame)
+    except (RuntimeError, ValueError) as error:
+        raise Damaged(f"its pixels cannot be decoded as {syntax.name}") from error
+    # The header, and not the stream, says whether the stream's top bit is a sign.
+    unused = max(0, 8 * dtype.itemsize - bits)
+    return (stored.astype(dtype) << unused) >> unused
+
+
+def _decode_rle(frame: bytes, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """By pydicom's own Python, since imagecodecs can crash on a damaged run."""
+    return pixels.get_decoder(uid.RLELossless).as_array(
+        encaps.encapsulate([frame]),
+        decoding_plugin="pydicom",
+        rows=shape[0],
+        columns=shape[1],
+        number_of_frames=1,
+        samples_per_pixel=1,
+        photometric_interpretation="MONOCHROME2",
+        bits_allocated=8 * dtype.itemsize,
+        bits_stored=8 * dtype.itemsize,
+        pixel_representation=int(dtype.kind == "i"),
+    )[0]
+
+
+def _decode_jpeg(frame: bytes, syntax: uid.UID) -> np.ndarray:
+    """libjpeg makes up the rest of a stream that ends early, and ignores bytes that are left over.
+
+    So see what it reads: a whole stream needs its last bytes, and none after them.
+    """
+    body = frame.rpartition(END_OF_IMAGE)[0].rstrip(b"\xff")  # these may pad any marker
+    image = imagecodecs.jpeg8_decode(body + END_OF_IMAGE)
+
+    def suffices(start: bytes) -> bool:
+        return np.array_equal(image, imagecodecs.jpeg8_decode(start + FILLER + END_OF_IMAGE))
+
+    if not suffices(body):
+        raise ValueError("the stream ends early")
+    is_lossless = syntax in (uid.JPEGLossless, uid.JPEGLosslessSV1)
+    if is_lossless and np.ptp(image) and suffices(body[:-SPARE_BYTES]):
+        raise ValueError("the stream has bytes left over")
     return image
-
-
-def _ask_child(request: object) -> np.ndarray | None:
-    child, image = _take_child(), None
-    assert child.stdin and child.stdout
-    watchdog = threading.Timer(TIMEOUT_S, child.kill)
-    watchdog.daemon = True
-    watchdog.start()
-    try:
-        with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-            pickle.dump(request, child.stdin)
-            child.stdin.flush()
-            image = pickle.load(child.stdout)
-    finally:
-        watchdog.cancel()
-        if image is None:  # a decoder that has failed is not trusted again
-            _stop(child)
-        else:
-            _idle[os.getpid()].append(child)
-    return image
-
-
-def _take_child() -> subprocess.Popen[bytes]:
-    with suppress(IndexError):
-        while (child := _idle[os.getpid()].pop()).poll() is not None:
-            _stop(child)
-        return child
-    # In its own session it misses Ctrl-C, and ends when its input closes.
-    return subprocess.Popen(
-        [sys.executable, "-P", SCRIPT],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | {"OMP_NUM_THREADS": "1"},
-        start_new_session=True,
-    )
-
-
-def _stop(child: subprocess.Popen[bytes]) -> None:
-    with suppress(BrokenPipeError), child:
-        child.kill()
-
-
-@atexit.register
-def _stop_idle() -> None:
-    for child in _idle.pop(os.getpid(), []):
-        _stop(child)

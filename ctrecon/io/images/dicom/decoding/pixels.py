@@ -68,22 +68,12 @@ def _read_frame(body: IO[bytes], piece: Slice) -> bytes:
 
 def _decode(frame: bytes, piece: Slice) -> np.ndarray:
     encoding = piece.encoding
+    order = ">" if encoding.syntax == uid.ExplicitVRBigEndian else "<"
+    dtype = np.dtype(f"{order}{'i' if encoding.signed else 'u'}{encoding.bits_allocated // 8}")
     if encoding.syntax.is_encapsulated:
-        options = {
-            "rows": piece.grid.rows,
-            "columns": piece.grid.columns,
-            "number_of_frames": 1,
-            "samples_per_pixel": 1,
-            "photometric_interpretation": "MONOCHROME2",
-            "bits_allocated": encoding.bits_allocated,
-            "bits_stored": encoding.bits_stored,
-            "pixel_representation": int(encoding.signed),
-        }
-        stored = decompress(frame, encoding.syntax, options)
+        stored = decompress(frame, encoding.syntax, piece.grid.shape, dtype)
     else:
-        order = ">" if encoding.syntax == uid.ExplicitVRBigEndian else "<"
-        kind = "i" if encoding.signed else "u"
-        stored = np.frombuffer(frame, f"{order}{kind}{encoding.bits_allocated // 8}")
+        stored = np.frombuffer(frame, dtype)
     # The bits above BitsStored may hold anything; shifting them out also extends the sign.
     unused = max(0, 8 * stored.itemsize - encoding.bits_stored)
     return ((stored << unused) >> unused).reshape(piece.grid.shape)

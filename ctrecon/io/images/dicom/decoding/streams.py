@@ -5,8 +5,6 @@ from contextlib import suppress
 
 from pydicom import uid
 
-from ctrecon.io.images.dicom.parsing import Damaged
-
 JPEG_2000_START, CODING_STYLE = b"\xff\x4f\xff\x51", 0x52
 DCT_FRAMES, LOSSLESS_FRAME, JPEG_LS_FRAME, SCAN = {0xC0, 0xC1, 0xC2}, 0xC3, 0xF7, 0xDA
 FRAMES = {*DCT_FRAMES, LOSSLESS_FRAME, JPEG_LS_FRAME}
@@ -15,17 +13,14 @@ LOSSY_SYNTAXES = {uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLos
 MAYBE_LOSSY_SYNTAXES = {uid.JPEG2000, uid.JPEG2000MC, uid.HTJ2K}
 
 
-def claimed_shape(frame: bytes, syntax: uid.UID) -> tuple[int, ...]:
-    """The stream's own rows and columns, which are what a decoder allocates."""
+def claimed_format(frame: bytes, syntax: uid.UID) -> tuple[int, tuple[int, int]]:
+    """The stream's own bit depth, and its rows and columns, which are what a decoder allocates."""
     if syntax in uid.JPEG2000TransferSyntaxes:
-        right, bottom, left, top = struct.unpack_from(
-            ">4I", frame, frame.index(JPEG_2000_START) + 8
-        )
-        return bottom - top, right - left
-    precision, rows, columns = struct.unpack_from(">B2H", frame, _find(frame, FRAMES) + 4)
-    if precision < 2:  # GDCM would return a wrong image
-        raise Damaged("its compressed pixels have no valid bit depth")
-    return rows, columns
+        start = frame.index(JPEG_2000_START) + 8
+        right, bottom, left, top, depth = struct.unpack_from(">4I18xB", frame, start)
+        return (depth & 0x7F) + 1, (bottom - top, right - left)
+    bits, rows, columns = struct.unpack_from(">B2H", frame, _find(frame, FRAMES) + 4)
+    return bits, (rows, columns)
 
 
 def is_lossy(head: bytes, syntax: uid.UID) -> bool:
