@@ -1,5 +1,7 @@
 """Decoding one compressed frame. imagecodecs frees the GIL, so threads decode in parallel."""
 
+from typing import Any
+
 import imagecodecs
 import numpy as np
 from pydicom import encaps, pixels, uid
@@ -37,18 +39,18 @@ def decompress(
 
 def _decode_rle(frame: bytes, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     """By pydicom's own Python, since imagecodecs can crash on a damaged run."""
-    return pixels.get_decoder(uid.RLELossless).as_array(
-        encaps.encapsulate([frame]),
-        decoding_plugin="pydicom",
-        rows=shape[0],
-        columns=shape[1],
-        number_of_frames=1,
-        samples_per_pixel=1,
-        photometric_interpretation="MONOCHROME2",
-        bits_allocated=8 * dtype.itemsize,
-        bits_stored=8 * dtype.itemsize,
-        pixel_representation=int(dtype.kind == "i"),
-    )[0]
+    options: dict[str, Any] = {
+        "rows": shape[0],
+        "columns": shape[1],
+        "number_of_frames": 1,
+        "samples_per_pixel": 1,
+        "photometric_interpretation": "MONOCHROME2",
+        "bits_allocated": 8 * dtype.itemsize,
+        "bits_stored": 8 * dtype.itemsize,
+        "pixel_representation": int(dtype.kind == "i"),
+    }
+    decoder = pixels.get_decoder(uid.RLELossless)
+    return decoder.as_array(encaps.encapsulate([frame]), decoding_plugin="pydicom", **options)[0]
 
 
 def _decode_jpeg(frame: bytes, syntax: uid.UID) -> np.ndarray:
