@@ -9,7 +9,9 @@ import SimpleITK as sitk
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ctrecon.errors import InputError
+from ctrecon.io.images.itk_volumes import ItkFile, read_itk_volume
 from ctrecon.io.images.series_files import read_series
+from ctrecon.io.images.stated import Stated
 from tests.dicom_builders import base_hu, voxel_places, write_base
 
 HU = base_hu(4, (6, 9))
@@ -24,6 +26,7 @@ NRRD = {
     "encoding": "raw",
 }
 META = {"NDims": 3, "DimSize": "9 6 4", "ElementSpacing": "0.8 0.5 2", "ElementType": "MET_SHORT"}
+META["TransformMatrix"] = "1 0 0 0 1 0 0 0 1"
 
 
 def typed(path, data=RAW, **fields):
@@ -67,7 +70,14 @@ def test_a_converted_series_equals_its_dicom(tmp_path, caplog, name, order, pack
             {"space_directions": "(.08,0,0) (0,.05,0) (0,0,.2)", "space_units": '"cm" "cm" "cm"'},
         ),
         ("a.mha", HU.astype(">i2").tobytes(), {"BinaryDataByteOrderMSB": True}),
-        ("a.mha", RAW, {"NDims": 4, "DimSize": "9 6 4 1", "ElementSpacing": "0.8 0.5 2 1"}),
+        (
+            "a.mha",
+            RAW,
+            {"NDims": 4, "DimSize": "9 6 4 1", "ElementSpacing": "0.8 0.5 2 1"}
+            | {"TransformMatrix": " ".join(map(str, np.eye(4).flat))},
+        ),
+        ("a.mha", gzip.compress(RAW), {"CompressedData": True}),
+        ("a.nrrd", gzip.compress(b"spare" + RAW) + b"\n", {"encoding": "gzip", "byte_skip": 5}),
         ("a.mha", (HU + 1024).astype("<i2").tobytes(), {"ElementToIntensityFunctionOffset": -1024}),
     ],
     ids=lambda value: "" if isinstance(value, bytes) else str(value),
@@ -85,10 +95,63 @@ def test_a_detached_header_skips_what_comes_before_the_pixels(tmp_path):
     assert_array_equal(read_series(path).images, HU)
 
 
-def test_one_slice_with_no_geometry_is_read_with_a_warning(tmp_path, caplog):
-    fields = {"dimension": 2, "sizes": "9 6", "space": None, "space_directions": None}
-    assert_array_equal(read_series(typed(tmp_path / "a.nrrd", RAW[:108], **fields)).images, HU[:1])
-    assert "no voxel size" in caplog.text
+NO_SPACE = {"space": None, "space_directions": None}
+OPTIONS = {
+    "--orientation": {"orientation": "RAS"},
+    "--pixel-size": {"pixel_size_mm": 0.5},
+    "--slice-spacing": {"slice_spacing_mm": 2},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "fields", "lacking"),
+    [
+        ("a.nrrd", NO_SPACE, list(OPTIONS)),
+        ("a.nrrd", NO_SPACE | {"spacings": "0.5 0.5 2"}, ["--orientation"]),
+        ("a.nrrd", NO_SPACE | {"spacings": "0.5 0.5 NaN"}, ["--orientation", "--slice-spacing"]),
+        (
+            "a.nrrd",
+            {"space": "scanner-xyz", "space_directions": "(.5,0,0) (0,.5,0) (0,0,2)"},
+            ["--orientation"],
+        ),
+        (
+            "a.nrrd",
+            {"space": "RAS", "space_units": '"pixel" "pixel" "pixel"'},
+            ["--pixel-size", "--slice-spacing"],
+        ),
+        ("a.mha", {"ElementSpacing": "0.5 0.5 2", "TransformMatrix": None}, ["--orientation"]),
+        (
+            "a.mha",
+            {"ElementSpacing": None, "Offset": "0 0 7", "TransformMatrix": "-1 0 0 0 -1 0 0 0 1"},
+            ["--pixel-size", "--slice-spacing"],
+        ),
+        ("a.mha", {"ElementSpacing": "1 1 1"}, list(OPTIONS)),  # as ITK saves a plain array
+    ],
+    ids=str,
+)
+def test_what_a_file_does_not_state_is_asked_for(tmp_path, caplog, name, fields, lacking):
+    path = typed(tmp_path / name, **fields)
+    with pytest.raises(InputError) as refusal:
+        read_series(path)
+    assert [option for option in OPTIONS if option in str(refusal.value)] == lacking
+    stated = {key: value for option in lacking for key, value in OPTIONS[option].items()}
+    series = read_itk_volume(path, Stated(**stated))
+    assert_array_equal(series.images, HU[:, ::-1, ::-1])
+    places = voxel_places(series)
+    assert_allclose(places[-1, -1, -1] - places[0, 0, 0], [4, 2.5, 6])
+    assert not caplog.text
+
+
+def test_a_file_of_two_axes_is_a_slice_with_no_thickness(tmp_path):
+    fields = NO_SPACE | {"dimension": 2, "sizes": "9 6", "spacings": "0.5 0.5"}
+    series = read_itk_volume(typed(tmp_path / "a.nrrd", RAW[:108], **fields), Stated("LPS"))
+    assert_array_equal(series.images, HU[:1])
+    assert series.planes[0].thickness_mm is None
+
+
+def test_views_with_no_spacing_are_not_given_one(tmp_path):
+    with pytest.raises(InputError, match="how large its pixels are"):
+        ItkFile.open(typed(tmp_path / "a.mha", ElementSpacing=None)).affine()
 
 
 @pytest.mark.parametrize(
@@ -97,10 +160,11 @@ def test_one_slice_with_no_geometry_is_read_with_a_warning(tmp_path, caplog):
         ("a.nrrd", RAW[:-1], {}, "cut short"),
         ("a.nrrd", RAW, {"sizes": "8 6 4"}, "more pixels"),
         ("a.nrrd", RAW, {"sizes": "9000 6 4"}, "8192"),
-        ("a.nrrd", RAW, {"sizes": "8000 8000 9000"}, "GiB"),
+        ("a.nrrd", RAW, {"sizes": "8000 8000 9000"}, "cut short"),
         ("a.nrrd", gzip.compress(RAW), {"sizes": "8000 8000 90", "encoding": "gz"}, "cut short"),
         ("a.nrrd", gzip.compress(RAW)[:-4], {"encoding": "gzip"}, "cut short"),
-        ("a.nrrd", gzip.compress(bytes(10**7)), {"encoding": "gzip"}, "more pixels"),
+        ("a.nrrd", gzip.compress(bytes(10**7)), {"encoding": "gzip"}, "unpacks to more"),
+        ("a.nrrd", gzip.compress(RAW), {"sizes": "8 6 4", "encoding": "gzip"}, "more pixels"),
         ("a.nrrd", b"1 2", {"sizes": "8000 8000 90", "encoding": "ascii"}, "cut short"),
         ("a.nrrd", RAW, {"encoding": "bzip2"}, "bzip2"),
         ("a.nrrd", RAW, {"type": "shrot"}, "damaged.*shrot"),
@@ -109,7 +173,7 @@ def test_one_slice_with_no_geometry_is_read_with_a_warning(tmp_path, caplog):
         ("a.mhd", b"", {"ElementDataFile": "/a.raw"}, "outside"),
         ("a.mhd", b"", {"ElementDataFile": "a%03d.raw 1 4 1"}, "several files"),
         ("a.mha", RAW, {"DimSize": "8000 8000 90"}, "cut short"),
-        ("a.mha", gzip.compress(RAW), {"CompressedData": True}, "CompressedDataSize"),
+        ("a.mha", gzip.compress(RAW)[:-8] + bytes(8), {"CompressedData": True}, "damaged"),
         ("a.mha", RAW * 3, {"ElementNumberOfChannels": 3}, "3 volumes or channels"),
         ("a.mha", RAW, {"TransformMatrix": "1 0 0 1 0 0 0 0 1"}, "orientation"),
         ("a.mha", RAW, {"NDims": -3}, "damaged"),
@@ -118,10 +182,7 @@ def test_one_slice_with_no_geometry_is_read_with_a_warning(tmp_path, caplog):
     ],
     ids=lambda value: "" if isinstance(value, bytes) else str(value),
 )
-def test_false_claims_are_refused_before_itk_reads_pixels(
-    tmp_path, monkeypatch, name, data, fields, cause
-):
-    monkeypatch.setattr(sitk.ImageFileReader, "Execute", lambda _: pytest.fail("read pixels"))
+def test_false_claims_are_refused_on_opening(tmp_path, name, data, fields, cause):
     with pytest.raises(InputError, match=cause):
         read_series(typed(tmp_path / name, data, **fields))
 

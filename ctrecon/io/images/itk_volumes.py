@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -14,17 +14,19 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.io.files.versions import reading
-from ctrecon.io.images.affine import Slicing, axis_mark, even_affine
+from ctrecon.io.images.affine import axis_mark, even_affine
 from ctrecon.io.images.itk_header import ItkHeader
 from ctrecon.io.images.raw_volume import RawVolume
+from ctrecon.io.images.stated import Stated
 from ctrecon.series import Series
-from ctrecon.support.notes import notes
 
-MAX_VOLUME_BYTES = 16 * 2**30  # ITK reads a volume whole
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1e3, "nm": 1e-6}
 MILLIMETRES |= dict.fromkeys(["um", "µm", "μm", "micron", "microns", "micrometer"], 1e-3)
 MILLIMETRES |= dict.fromkeys(["millimeter", "millimeters", "millimetre", "millimetres"], 1.0)
-SPACING_FIELDS = {"spacedirections", "spacings", "elementspacing", "elementsize"}
+SPACING_FIELDS = "spacedirections", "spacings", "elementspacing", "elementsize"
+MATRIX_FIELDS = {"transformmatrix", "rotation", "orientation"}
+# NRRD's other spaces, such as scanner-xyz, do not say where the patient's sides are.
+PATIENT_SPACES = {"left-posterior-superior", "right-anterior-superior", "left-anterior-superior"}
 WHAT = "an NRRD or MetaImage volume"
 
 PlaneReader = Callable[[int, int], np.ndarray]
@@ -51,7 +53,11 @@ class ItkFile:
             reader = sitk.ImageFileReader()
             reader.SetImageIO("NrrdImageIO" if header.is_nrrd else "MetaImageIO")
             reader.SetFileName(str(path))
-            _plainly(reader.ReadImageInformation)
+            try:
+                reader.ReadImageInformation()
+            except RuntimeError as error:  # it begins with a path in ITK's source code
+                lines = [line for line in str(error).splitlines() if line and "Reason:" not in line]
+                raise ValueError(lines[-1].rpartition("): ")[2]) from error
             shape = (*reader.GetSize(), 1, 1)
             if (count := math.prod(shape[3:]) * reader.GetNumberOfComponents()) != 1:
                 raise InputError(f"{path} holds {count} volumes or channels; save one on its own")
@@ -60,66 +66,68 @@ class ItkFile:
             intercept = float(header.fields.get("elementtointensityfunctionoffset", 0))
         return ItkFile(header, reader, (shape[0], shape[1], shape[2]), dtype, (slope, intercept))
 
+    @property
+    def is_oriented(self) -> bool:
+        """Whether the file says where the patient's sides are. If not, ITK assumes DICOM's."""
+        if self.header.is_nrrd:
+            space = self._text("NRRD_space")
+            return space in PATIENT_SPACES and "spacedirections" in self.header.fields
+        return self.reader.GetDimension() > 2 and bool(MATRIX_FIELDS & self.header.fields.keys())
+
+    @property
+    def sized_axes(self) -> int:
+        """How many axes, from the first, have a length in a known unit. ITK gives the rest 1."""
+        text = next(filter(None, map(self.header.fields.get, SPACING_FIELDS)), "")
+        steps = re.findall(r"\(.*?\)|\S+", text.lower().replace("none", ""))
+        given = len(list(takewhile(lambda step: "nan" not in step, steps)))
+        return min(given, self.reader.GetDimension()) if _millimetres(self.header) else 0
+
     def affine(self) -> np.ndarray:
-        """From an index to millimetres."""
-        if not SPACING_FIELDS & self.header.fields.keys():
-            notes.warning("The file gives no voxel size; it is taken as 1 mm.")
-        if self.header.is_nrrd and "spacedirections" not in self.header.fields:
-            notes.warning("The NRRD file gives no orientation; its axes are taken as DICOM's.")
-        count, affine = self.reader.GetDimension(), np.eye(4)
-        steps = np.reshape(self.reader.GetDirection(), (count, count)) * self.reader.GetSpacing()
-        affine[: min(count, 3), : min(count, 3)] = steps[:3, :3]
-        affine[: min(count, 3), 3] = self.reader.GetOrigin()[:3]
-        affine[:3] *= _millimetres(self.header)
-        return affine
-
-    def whole(self) -> PlaneReader:
-        """Read it all now."""
-        import SimpleITK as sitk
-
-        if math.prod(self.shape) * self.dtype.itemsize > MAX_VOLUME_BYTES:
+        """From an index to millimetres, for a file that must size its own pixels."""
+        if self.sized_axes < 2:
             raise InputError(
-                f"{self.header.path} claims more than {MAX_VOLUME_BYTES >> 30} GiB; save it as "
-                "NIfTI, or projections uncompressed, which are read a slice at a time"
+                f"{self.header.path} does not say how large its pixels are; state their spacing "
+                "in its header, in mm"
             )
-        self._check_data()
-        with reading(self.header.path, WHAT):
-            image = _plainly(self.reader.Execute)
-
-        def plane(axis: int, index: int) -> np.ndarray:
-            volume = sitk.GetArrayViewFromImage(image).reshape(self.shape[::-1]).T
-            return self._rescaled(volume[(slice(None),) * axis + (index,)])
-
-        return plane
+        return self._assumed_affine()
 
     def streamed(self) -> PlaneReader:
-        """Read each plane when it is asked for; or, if they are compressed, all with the first."""
-        if (start := self.header.raw_start()) is None:
-            whole = cache(self.whole)
-            return lambda axis, index: whole()(axis, index)
-        self._check_data()
-        path = self.header.data_file()
-        dtype = self.dtype.newbyteorder(">" if self.header.is_big_endian else "<")
-        volume = RawVolume(path.open("rb"), path, self.shape, dtype, start, "F")
-        return lambda axis, index: self._rescaled(volume.plane(axis, index))
-
-    def _check_data(self) -> None:
+        """Read each plane when it is asked for. Compressed pixels are unpacked first."""
         with reading(self.header.path, WHAT):
-            self.header.check_data(math.prod(self.shape), self.dtype.itemsize)
+            file, dtype, start = self.header.open_pixels(math.prod(self.shape), self.dtype)
+        volume = RawVolume(file, self.header.data_file(), self.shape, dtype, start, "F")
+        slope, intercept = self.rescale
+        return lambda axis, index: volume.plane(axis, index) * slope + intercept
 
-    def _rescaled(self, stored: np.ndarray) -> np.ndarray:
-        return stored * self.rescale[0] + self.rescale[1]
+    def series(self, stated: Stated) -> Series:
+        with reading(path := self.header.path, WHAT):
+            slicing = stated.slicing(
+                self._assumed_affine(),
+                self.shape,
+                self.dtype,
+                self._text("ctrecon_axes"),
+                path,
+                oriented=self.is_oriented,
+                sized_axes=self.sized_axes,
+            )
+        series = slicing.series(self.streamed(), self._text("ctrecon_units"))
+        return series.with_record(unquote(self._text("ctrecon_record")))
+
+    def _assumed_affine(self) -> np.ndarray:
+        count, affine = self.reader.GetDimension(), np.eye(4)
+        steps = np.reshape(self.reader.GetDirection(), (count, count)) * self.reader.GetSpacing()
+        millimetres, kept = _millimetres(self.header), min(count, 3)
+        affine[:kept, :kept] = steps[:3, :3] * (millimetres or 1)
+        affine[:kept, 3] = np.multiply(self.reader.GetOrigin()[:3], millimetres or 0)
+        return affine
+
+    def _text(self, key: str) -> str:
+        return self.reader.GetMetaData(key) if self.reader.HasMetaDataKey(key) else ""
 
 
-def read_itk_volume(path: Path) -> Series:
+def read_itk_volume(path: Path, stated: Stated | None = None) -> Series:
     """Axial slices as DICOM shows them, or the slices as they were if ctrecon wrote the file."""
-    file = ItkFile.open(path)
-    extras = file.header.extras
-    with reading(path, WHAT):
-        mark = extras.get("ctrecon_axes", "")
-        slicing = Slicing.of(file.affine(), file.shape, file.dtype, mark, path)
-    series = slicing.series(file.whole(), extras.get("ctrecon_units", ""))
-    return series.with_record(unquote(extras.get("ctrecon_record", "")))
+    return ItkFile.open(path).series(stated or Stated())
 
 
 def write_nrrd(series: Series, path: Path, *, derivation: str, description: str) -> None:
@@ -153,20 +161,9 @@ def _vector(values: Iterable[float]) -> str:
     return f"({','.join(repr(float(value)) for value in values)})"
 
 
-def _plainly(step: Any) -> Any:
-    """Run `step`. ITK's errors begin with a path in its source code, and end with the cause."""
-    try:
-        return step()
-    except RuntimeError as error:
-        lines = [line for line in str(error).splitlines() if line and "Reason:" not in line]
-        raise ValueError(lines[-1].rpartition("): ")[2]) from error
-
-
-def _millimetres(header: ItkHeader) -> float:
-    """The length of the file's unit, which ITK ignores."""
-    named = (header.fields.get(key, "") for key in ("spaceunits", "units", "distanceunits"))
+def _millimetres(header: ItkHeader) -> float | None:
+    """The length of the file's unit, which ITK ignores. A file that names none is in mm."""
+    keys = ("spaceunits", "units") if header.is_nrrd else ("distanceunits",)
+    named = (header.fields.get(key, "") for key in keys)
     units = set(re.findall(r"[^\W\d]+", " ".join(named).lower())) or {""}
-    if len(units) > 1 or not units <= MILLIMETRES.keys():
-        notes.warning("The file's unit of length is not known; it is taken as mm.")
-        return 1.0
-    return MILLIMETRES[units.pop()]
+    return MILLIMETRES.get(units.pop()) if len(units) == 1 else None
