@@ -2,11 +2,10 @@
 
 import os
 import platform
-import subprocess
+import shutil
 import time
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 
 import torch
 from torch.nn import functional
@@ -14,7 +13,6 @@ from torch.nn import functional
 from ctrecon.errors import InputError
 from ctrecon.support.notes import notes
 
-DEVICE_FILES = Path("/dev")
 # What torch raises for a missing build, driver, kernel or device.
 DEVICE_ERRORS = RuntimeError, AssertionError, ImportError, torch.cuda.DeferredCudaCallError
 
@@ -73,18 +71,12 @@ def _try_projector_kernels(device: torch.device) -> None:
 
 
 def _was_given_a_gpu() -> bool:
-    """Whether there is a GPU that this process is meant to use, whatever torch sees."""
-    if os.getenv("CUDA_VISIBLE_DEVICES") in ("", "-1"):
-        return False
-    if "SLURM_JOB_ID" in os.environ:  # the node's other GPUs belong to other jobs
-        return bool(os.getenv("SLURM_JOB_GPUS") or os.getenv("SLURM_STEP_GPUS"))
-    if any(DEVICE_FILES.glob("nvidia[0-9]*")):
-        return True
-    try:  # Windows and WSL have no such files
-        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10)
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return listing.stdout.startswith(b"GPU ")
+    """Whether there is a GPU that this process is meant to use, even if torch cannot."""
+    if torch.backends.cuda.is_built():
+        return torch.cuda.device_count() > 0  # which asks the driver, however old
+    # A build for the CPU knows nothing of GPUs. Slurm names those of a job in this variable.
+    visible = os.getenv("CUDA_VISIBLE_DEVICES", "" if "SLURM_JOB_ID" in os.environ else "0")
+    return visible not in ("", "-1") and shutil.which("nvidia-smi") is not None
 
 
 def _reason(error: BaseException) -> str:

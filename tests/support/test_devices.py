@@ -15,11 +15,12 @@ CPU = torch.device("cpu")
 
 @pytest.fixture(autouse=True)
 def bare_machine(monkeypatch, tmp_path):
-    """No GPU and no job, with `tmp_path` for /dev and PATH. Opening CUDA finds an old driver."""
-    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"):
+    """No GPU and no job, with `tmp_path` for PATH. Opening CUDA finds an old driver."""
+    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr(devices, "DEVICE_FILES", tmp_path)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "_lazy_init", failing(TOO_OLD))
@@ -33,36 +34,33 @@ def failing(message):
     return fail
 
 
+@pytest.mark.parametrize("count", [0, 1])
+def test_auto_warns_once_of_a_gpu_that_torch_counts_and_cannot_use(monkeypatch, caplog, count):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+    assert choose_device() == choose_device() == CPU
+    assert [f"({TOO_OLD})" in message for message in caplog.messages] == [True] * count
+
+
 @pytest.mark.parametrize(
-    ("file", "variables", "warned"),
+    ("program", "variables", "warned"),
     [
-        ("nvidiactl", {}, False),
-        ("nvidia0", {}, True),
-        ("nvidia0", {"CUDA_VISIBLE_DEVICES": ""}, False),
-        ("nvidia0", {"CUDA_VISIBLE_DEVICES": "-1"}, False),
-        ("nvidia0", {"SLURM_JOB_ID": "7"}, False),
-        ("null", {"SLURM_JOB_ID": "7", "SLURM_JOB_GPUS": "0"}, True),
-        ("null", {"SLURM_JOB_ID": "7", "SLURM_STEP_GPUS": "2,3"}, True),
+        ("other", {}, False),
+        ("nvidia-smi", {}, True),
+        ("nvidia-smi", {"CUDA_VISIBLE_DEVICES": ""}, False),
+        ("nvidia-smi", {"CUDA_VISIBLE_DEVICES": "-1"}, False),
+        ("nvidia-smi", {"SLURM_JOB_ID": "7"}, False),
+        ("nvidia-smi", {"SLURM_JOB_ID": "7", "CUDA_VISIBLE_DEVICES": "2,3"}, True),
     ],
 )
-def test_auto_warns_once_of_a_gpu_that_is_ours(
-    monkeypatch, tmp_path, caplog, file, variables, warned
+def test_a_build_for_the_cpu_warns_of_a_gpu_that_is_ours(
+    monkeypatch, tmp_path, caplog, program, variables, warned
 ):
-    (tmp_path / file).touch()
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    (tmp_path / program).touch(0o755)
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    assert choose_device() == choose_device() == CPU
-    assert [f"({TOO_OLD})" in message for message in caplog.messages] == [True] * warned
-
-
-@pytest.mark.parametrize(
-    ("listing", "warned"), [("GPU 0: Tesla V100", True), ("No devices found.", False)]
-)
-def test_nvidia_smi_is_asked_where_there_are_no_device_files(tmp_path, caplog, listing, warned):
-    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho {listing}\n")
-    (tmp_path / "nvidia-smi").chmod(0o755)
     assert choose_device() == CPU
-    assert (TOO_OLD in caplog.text) == warned
+    assert ("cannot use the GPU" in caplog.text) == warned
 
 
 def put_gpu_tensors_on_the_cpu(monkeypatch):
@@ -100,10 +98,10 @@ def test_asking_for_cuda_fails_with_torchs_reason():
         choose_device("cuda")
 
 
-def test_doctor_fails_for_an_unused_gpu(monkeypatch, tmp_path, run):
+def test_doctor_fails_for_an_unused_gpu(monkeypatch, run):
     monkeypatch.setattr(doctor, "check_projector", lambda name, *_: doctor.ProjectorCheck(name))
     assert run("doctor")[0] == 0
-    (tmp_path / "nvidia0").touch()
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     code, report, _ = run("doctor")
     assert (code, TOO_OLD in report) == (1, True)
 
