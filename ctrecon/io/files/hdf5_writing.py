@@ -1,4 +1,7 @@
-"""Creating HDF5 files, so that a full disk is an ordinary OSError."""
+"""Creating HDF5 files, so that a full disk is an ordinary OSError.
+
+With h5py alone, HDF5 2.0 crashes the process when it closes a file that it could not write.
+"""
 
 import io
 from collections.abc import Callable, Iterator
@@ -12,7 +15,7 @@ from ctrecon.io.files.versions import stamp
 
 
 class _DeferringFile(io.FileIO):
-    """Keeps a failed write from HDF5, which can crash the process after seeing one."""
+    """Keeps a failed write from HDF5, to be raised by `check`."""
 
     error: OSError | None = None
 

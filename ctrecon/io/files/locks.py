@@ -1,4 +1,8 @@
-"""Locks between processes, on file systems with and without `flock`."""
+"""Locks between processes, on file systems with and without `flock`.
+
+`FileLock` alone fails on NFS with no lock daemon, and on Lustre falls back to a lock that outlives
+a killed run on another node. It also leaves its file behind.
+"""
 
 import errno
 import os
@@ -7,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout, lock_descriptor
 
 from ctrecon.errors import InputError
 from ctrecon.support.notes import notes
@@ -41,13 +45,9 @@ def holding(path: Path, out: Path, wait_seconds: float = 0) -> Iterator[None]:
 
 
 def _has_flock(folder: Path) -> bool:
-    if os.name == "nt":
-        return True
-    import fcntl
-
     with tempfile.TemporaryFile(dir=folder) as probe:
         try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock_descriptor(probe.fileno(), blocking=False)
         except OSError as error:
             return error.errno not in NO_FLOCK
     return True
