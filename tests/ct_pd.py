@@ -1,7 +1,8 @@
 """DICOM-CT-PD written from its data dictionary, and exact projections in its own coordinates.
 
 Nothing here comes from the reader. A point is (x, y, z) with x = -rho sin(phi) and
-y = rho cos(phi). For a head-first supine patient, DICOM's LPS is (x, -y, -z).
+y = rho cos(phi). In the LPS of a Siemens scanner's own images of a body, that is (-x, -y, -z):
+the focal centre lies at (rho sin(phi), -rho cos(phi), -z0). In GE's it is (-x, -y, z).
 """
 
 from dataclasses import dataclass

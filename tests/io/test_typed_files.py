@@ -1,5 +1,10 @@
+import io
+import json
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from ctrecon import InputError
 from ctrecon.io.files.text import parse_assignments, read_toml
@@ -27,14 +32,14 @@ def test_angle_lists_give_the_same_angles_however_they_were_saved(tmp_path, cont
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("angle\n", "no angles"),
+        ("angle\n", "no line of numbers"),
         ("angle\nNaN\n10\n", "line 2.*'NaN'"),
         ("angle\n#DIV/0!\n10\n", "line 2.*DIV"),
         ("0\n10x\n", "line 2.*'10x'"),
-        ("0,,20", "line 1.*''"),
-        ("0,1.5\n12,2.5\n", "line 1.*2 values"),
-        ("0,0\n1,20\n2,40\n", "'0,0' could be one angle or two"),
-        ("angle,weight\n0,1\n20,1\n", "one angle or two"),
+        ("0,,20", "line 1.*empty"),
+        ("0,1.5\n12,2.5\n", "2 values on each of 2 lines"),
+        ("0,0\n1,20\n2,40\n", "'0,0' could be one value or two"),
+        ("angle,weight\n0,1\n20,1\n", "one value or two"),
         ("0, 10,20, 30", "'10,20' could be"),
         ("0\n22,5\n45.5\n", "'22,5' could be"),
         ("angle,time\n0,0.5\n1,0.7\n2,0.9\n", "2 values"),
@@ -42,13 +47,27 @@ def test_angle_lists_give_the_same_angles_however_they_were_saved(tmp_path, cont
         ("0\n0\n111\n42\n153\n", "pandas"),
         ("0\n-90\n-45\n0\n45\n", "pandas"),
         ("4\n0\n45\n90\n135\n", "line 1.*number of angles"),
-        ("4\n0 45 90 135\n", "number of angles"),
+        ("4\n0 45 90 135\n", "line 1.*no count"),
         ("4 10 55 100 145", "number of angles"),
         ("angles: 0\n30\n60\n90\n120\n", "may be the first angle"),
         ("[0. 1. 2. ... 177. 178. 179.]", "'...'"),
         ("[0. nan\n 45.]", "'nan'"),
         ("[[0 1]\n [2 3]]", "2 values"),
-        ("PK\x03\x04", "save it as CSV"),
+        ("PK\x03\x04\x14\x00", "save it as CSV"),
+        ("0\n22.5\n45.0\n67.5\n", "line 1.*pandas"),
+        ("0\n22.5\n\n67.5\n", "line 3.*empty"),
+        ('angle\n""\n22.5\n45\n', "line 2.*empty"),
+        ("0,\n22.5,\n,\n67.5,\n", "line 3.*empty"),
+        ("0;22,5;;67,5", "line 1.*empty"),
+        ("0\t22.5\t\t67.5", "line 1.*empty"),
+        ("view,angle\n0,0\n1,\n2,45\n", "line 3.*empty"),
+        ("view;angle\n0;0\n1;\n2;45\n", "line 3.*empty"),
+        ("view,angle\n0,\n1,\n2,\n", "line 2.*empty"),
+        ("angle, weight\n0,1\n20,1\n", "one value or two"),
+        ("0 first\n111\n42\n", "may be the first angle"),
+        ("0 22.5 x 67.5", "'x' is not a number"),
+        ("theta =\n\n   1.0e+02 *\n\n   0   0.4500   0.9000\n", "line 3"),
+        ("0\n1e999\n", "line 2"),
     ],
 )
 def test_doubtful_angle_lists_are_refused_with_the_line(tmp_path, content, cause):
@@ -83,6 +102,26 @@ COMMAS = [angle.replace(".", ",") for angle in POINTS]
         str(EIGHT[:, None]),
         str(list(EIGHT)),
         "angles = [\n" + ",\n".join(POINTS) + ",\n];",
+        *(
+            "\n".join([header, *(row.format(n=n, a=angle) for n, angle in enumerate(POINTS))])
+            for header, row in [
+                (",angle", ",{a}"),
+                ("angle,,", "{a},,"),
+                (";;Winkel;", ";;{a};"),
+                ("\tangle", "\t{a}"),
+                ("view number, angle in degrees", "{n}, {a}"),
+                ("Projection No.,Angle (deg),", "{n},{a},"),
+                ("# view angle", "{n} {a}"),
+                ("8 angles of scan 3", "{a}"),
+                ("180 degree scan\n\nangle", "{a}\r\r"),
+            ]
+        ),
+        ",".join(POINTS) + ",,,\n,,,\n",
+        "theta," + ",".join(POINTS),
+        "% from MATLAB\n[" + "; ".join(POINTS) + "]'",
+        "theta =\n\n  Columns 1 through 7\n\n   {}\n\n  Column 8\n\n  {}\n\n".format(
+            "   ".join(POINTS[:7]), POINTS[7]
+        ),
     ],
 )
 def test_eight_angles_stay_eight(tmp_path, caplog, text):
@@ -99,10 +138,36 @@ def test_lists_that_only_resemble_a_count_or_a_header_are_read(tmp_path, caplog,
     assert (read_angles(tmp_path / "angles.txt"), caplog.text) == (angles, "")
 
 
-def test_a_zero_that_fits_the_list_but_is_spelt_as_pandas_header_is_questioned(tmp_path, caplog):
-    (tmp_path / "angles.csv").write_text("\n".join(["0", *POINTS[1:]]))
-    assert read_angles(tmp_path / "angles.csv") == list(EIGHT)
-    assert "pandas" in caplog.text
+def saved_by_numpy(angles, **options):
+    np.savetxt(text := io.StringIO(), angles, **options)
+    return text.getvalue()
+
+
+PRINTERS = [
+    str,
+    json.dumps,
+    lambda angles: "\n".join(map(repr, angles)),
+    lambda angles: "\r\n".join(["angle (deg),", *(f"{angle!r}," for angle in angles)]),
+    lambda angles: ";".join(map(repr, angles)).replace(".", ",") + ";",
+    lambda angles: "\n".join([",angle", *(f"{n},{angle!r}" for n, angle in enumerate(angles))]),
+    lambda angles: str(list(np.array(angles))),
+    lambda angles: np.array2string(np.array(angles), floatmode="unique"),
+    lambda angles: np.array_repr(np.array(angles)[:, None], precision=30),
+    lambda angles: saved_by_numpy(angles, header="degrees"),
+    lambda angles: saved_by_numpy([angles], delimiter="\t"),
+]
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@given(
+    st.lists(st.floats(-1e4, 1e4).map(lambda angle: round(angle, 9)), min_size=2, max_size=40),
+    st.sampled_from(PRINTERS),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_printed_list_reads_back(tmp_path_factory, angles, printer, encoding):
+    path = tmp_path_factory.getbasetemp() / "printed.txt"
+    path.write_bytes(printer(angles).encode(encoding))
+    assert read_angles(path) == angles
 
 
 def test_angles_that_numpy_saved(tmp_path):

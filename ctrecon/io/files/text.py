@@ -1,6 +1,6 @@
-"""Files that people type: recipes and suites, however they were saved."""
+"""Files that people type: recipes, suites and tables, however they were saved."""
 
-import codecs
+import json
 import re
 import tomllib
 import unicodedata
@@ -12,39 +12,28 @@ from ctrecon.errors import InputError
 from ctrecon.io.files.versions import reading
 from ctrecon.support.limits import MAX_TEXT_BYTES
 
-OFFICE_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf"
 TOML_SLIPS = {
     r'"[^"]*\\': "put text with backslashes, such as a Windows path, in single quotes",
     "[\u2018-\u201e]": "use straight quotes",
     r"=\s*[+-]?\d+,\d": "write decimals with a point",
     r"=\s*(True|TRUE|False|FALSE)": "write true and false in lower case",
 }
-MARKED_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: Path, *, errors: str = "strict") -> str:
-    """The file as its byte-order mark says, or else as UTF-8, with plain line ends."""
+    """UTF-8, UTF-16 or UTF-32, with plain line ends. A legacy code page is never guessed."""
     with reading(path, "a text file"):
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB, too large for its kind")
         raw = path.read_bytes()
-    if raw.startswith(OFFICE_MAGIC):
-        raise InputError(f"{path} is a workbook or a document; save it as CSV or plain text")
-    marked = (name for mark, name in MARKED_ENCODINGS.items() if raw.startswith(mark))
     try:
-        text = raw.decode(next(marked, "utf-8"), errors)
+        text = raw.decode(json.detect_encoding(raw), errors)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} of {path} is not UTF-8; save the file as UTF-8") from None
     if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text; save the file as UTF-8")
-    lines = text.replace("\ufeff", "").rstrip("\x1a").splitlines()
-    return unicodedata.normalize("NFC", "\n".join(lines))
+        raise InputError(f"{path} is not plain text; save it as CSV or as UTF-8 text")
+    return unicodedata.normalize("NFC", "\n".join(text.rstrip("\x1a").splitlines()))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ConeBeam, FanBeam
+from ctrecon.io.scans.formats import read_measurements
 from ctrecon.io.scans.geometry_files import read_geometry
 from ctrecon.io.scans.sinograms import DetectorFrame
-from ctrecon.io.scans.views import read_views
 from tests.ct_pd import chords
 from tests.io.scans.rays import ends, fitted
 
@@ -20,7 +20,7 @@ ROWS, COLUMNS, UNSAID = 9, 14, (None, None)
 
 
 def rtk_scan(name):
-    views = read_views(RTK / f"{name}.mha")
+    views = read_measurements(RTK / f"{name}.mha")
     return views, read_geometry(RTK / f"{name}.xml", ROWS, COLUMNS, views.frame, UNSAID)
 
 
@@ -214,10 +214,10 @@ def test_tables_that_cannot_be_modelled_are_named(tmp_path, vectors, cause):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("v.txt", "1 " * 13, "line 1 .* 13 numbers"),
-        ("v.txt", "1 " * 12 + "\n" + "1 " * 11 + "nan", "line 2 .* 11 numbers"),
-        ("v.txt", "nan " * 12 + "\n" + "1 " * 12, "line 1 .* 0 numbers"),
-        ("v.txt", "", "number of views"),
+        ("v.txt", "1 " * 13, r"\(1, 13\).*\(views, 12\)"),
+        ("v.txt", "1 " * 12 + "\n" + "1 " * 11 + "nan", "line 2 .* 'nan' is not"),
+        ("v.txt", "nan " * 12 + "\n" + "1 " * 12, "line 1 .* 'nan' is not"),
+        ("v.txt", "", "no line of numbers"),
         ("v.json", "{}", "no geometry file"),
     ],
 )

@@ -8,9 +8,9 @@ from PIL import Image
 
 import ctrecon
 from ctrecon.errors import InputError
-from ctrecon.io.scans.rotation_axis import has_horizontal_axis
+from ctrecon.io.scans.formats import holds_measurements, read_measurements
+from ctrecon.io.scans.formats.rotation_axis import has_horizontal_axis
 from ctrecon.io.scans.sinograms import DetectorFrame
-from ctrecon.io.scans.views import holds_views, read_views
 from ctrecon.series import Stack
 from tests.ct_pd import Scanner, helix, project_spheres, write_ct_pd
 
@@ -29,7 +29,7 @@ def save(folder, names, dtype=np.uint16, level=None):
 
 
 def read(folder):
-    return read_views(folder, horizontal_axis=False)
+    return read_measurements(folder, rotation_axis="vertical")
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_views_are_read_in_natural_order(tmp_path, names, dtype):
     save(tmp_path, names, dtype)
     (tmp_path / "._p1.png").write_bytes(b"\0\5\26\7")
     (tmp_path / "LICENSE.txt").write_text("MIT")
-    assert holds_views(tmp_path)
+    assert holds_measurements(tmp_path)
     found = read(tmp_path)
     expected = RAMP[:, None] + np.arange(len(names.split()))[:, None]
     np.testing.assert_array_equal(found.stack, expected)
@@ -73,7 +73,7 @@ def test_flats_and_darks_are_found_and_darks_taken_off(tmp_path, views, flats, d
     for names, level in ((views, 50), (flats, 100), (darks, 10)):
         save(tmp_path, names, np.float32, level)
     found, (rows, detectors) = (
-        read_views(tmp_path, horizontal_axis=across),
+        read_measurements(tmp_path, rotation_axis="horizontal" if across else "vertical"),
         RAMP.shape[:: 1 - 2 * across],
     )
     assert found.holds_counts
@@ -97,7 +97,7 @@ def test_flats_are_averaged_over_files_and_pages(tmp_path):
 def test_a_horizontal_axis_turns_each_view_clockwise(tmp_path):
     save(tmp_path, "v1.png v2.png")
     np.testing.assert_array_equal(
-        read_views(tmp_path, horizontal_axis=True).stack.swapped()[0], RAMP[::-1].T
+        read_measurements(tmp_path, rotation_axis="horizontal").stack.swapped()[0], RAMP[::-1].T
     )
 
 
@@ -161,9 +161,11 @@ def test_a_damaged_view_is_named(tmp_path):
 def test_dicom_images_are_no_views_whatever_lies_beside_them(tmp_path, body):
     save(body, "thumb1.png thumb2.png")
     save(tmp_path, "key1.png key2.png")
-    assert not any(map(holds_views, (body, tmp_path, tmp_path / "key1.png", tmp_path / "none")))
+    assert not any(
+        map(holds_measurements, (body, tmp_path, tmp_path / "key1.png", tmp_path / "none"))
+    )
     write_ct_pd(body, np.zeros((2, 6, 40)), *helix(2, 8, 0))
-    assert not holds_views(body)
+    assert not holds_measurements(body)
 
 
 def balls(rows, channels, long):
@@ -197,7 +199,7 @@ def test_without_evidence_the_axis_is_vertical(caplog, shape, drift):
 def test_the_bench_scan_turns_about_a_horizontal_axis(shared_data, caplog):
     folder = shared_data / "measured" / "bench-cone"
     with caplog.at_level(logging.INFO):
-        found = read_views(folder)
+        found = read_measurements(folder)
     assert "is horizontal" in caplog.text and found.stack.shape == (175, 180, 175)
     stored = np.array(Image.open(folder / "Projection10.png"))
     np.testing.assert_array_equal(found.stack.swapped()[5], stored[::-1].T)
@@ -224,7 +226,7 @@ def write_stack(path, dtype=np.float32, direction=(1, 0, 0, 0, 1, 0, 0, 0, 1), c
 @pytest.mark.parametrize(("dtype", "compressed"), [(np.float32, False), (np.uint16, True)])
 def test_a_stack_is_read_with_its_frame(tmp_path, suffix, dtype, compressed):
     array = write_stack(path := tmp_path / f"a.{suffix}", dtype, compressed=compressed)
-    found, turned = read_views(path), read_views(path, horizontal_axis=True)
+    found, turned = read_measurements(path), read_measurements(path, rotation_axis="horizontal")
     np.testing.assert_array_equal(found.stack, array.swapaxes(0, 1))
     np.testing.assert_array_equal(turned.stack, array.transpose(2, 0, 1))
     assert found.frame == DetectorFrame((0.5, 2), (-1, -3))
@@ -237,14 +239,14 @@ def test_an_uncompressed_stack_is_read_a_view_at_a_time_in_its_byte_order(tmp_pa
     path.write_text(path.read_text().replace("ByteOrderMSB = False", "ByteOrderMSB = True"))
     array.astype(">f4").tofile(tmp_path / "a.raw")
     monkeypatch.setattr(sitk.ImageFileReader, "Execute", None)
-    np.testing.assert_array_equal(read_views(path).stack.swapped()[2], array[2])
+    np.testing.assert_array_equal(read_measurements(path).stack.swapped()[2], array[2])
 
 
 def test_a_turned_or_cut_stack_is_refused(tmp_path):
     write_stack(path := tmp_path / "a.mha", direction=(0, 1, 0, -1, 0, 0, 0, 0, 1))
     with pytest.raises(InputError, match="direction matrix"):
-        read_views(path)
+        read_measurements(path)
     write_stack(path)
     path.write_bytes(path.read_bytes()[:-8])
     with pytest.raises(InputError, match="cut short"):
-        read_views(path)
+        read_measurements(path)

@@ -13,7 +13,7 @@ from ctrecon.io.files.versions import reading
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.kinds import holds_projection
 from ctrecon.io.images.dicom.parsing import Parsed, Unwanted, parse, quietly
-from ctrecon.io.scans.view_names import visible
+from ctrecon.io.scans.formats.view_names import visible
 
 SERIES_UID, PHOTONS = 0x0020000E, 0x70331065
 # Each number's tag, its VR where the file names none, and its place among the tag's values.

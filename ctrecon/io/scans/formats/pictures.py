@@ -10,9 +10,10 @@ from PIL import Image
 from ctrecon.errors import InputError
 from ctrecon.io.files.versions import reading
 from ctrecon.io.images.photos import read_photo
-from ctrecon.io.scans.rotation_axis import has_horizontal_axis
+from ctrecon.io.scans.formats.folders import folder_kind
+from ctrecon.io.scans.formats.rotation_axis import has_horizontal_axis
+from ctrecon.io.scans.formats.view_names import sort_pictures
 from ctrecon.io.scans.sinograms import Sinograms, check_views
-from ctrecon.io.scans.view_names import sort_pictures
 from ctrecon.series import Stack
 from ctrecon.support.notes import notes
 
@@ -20,7 +21,12 @@ WHAT = "a TIFF or PNG picture"
 COLOUR = "is a colour picture; save the detector's own grey values"
 
 
-def read_picture_views(folder: Path, horizontal_axis: bool | None) -> Sinograms:
+def holds(path: Path) -> bool:
+    return folder_kind(path) == "pictures"
+
+
+def read(folder: Path, rotation_axis: str | None = None) -> Sinograms:
+    """A horizontal axis is set upright. Where none is stated, the views are examined."""
     files = sort_pictures(folder)
     first = files.views[0]
     shape = _size(first)
@@ -53,9 +59,9 @@ def read_picture_views(folder: Path, horizontal_axis: bool | None) -> Sinograms:
         return view.astype(np.float32) - dark()
 
     views, flats = Stack((len(files.views), *shape), load), Stack((1, *shape), lambda _: flat())
-    if horizontal_axis is None:
-        horizontal_axis = has_horizontal_axis(views, holds_counts=holds_counts)
-    if horizontal_axis:
+    if rotation_axis == "horizontal" or (
+        rotation_axis is None and has_horizontal_axis(views, holds_counts=holds_counts)
+    ):
         # Turned and not transposed, which would mirror the object.
         views, flats = (each.map(lambda x: np.rot90(x, -1), shape[::-1]) for each in (views, flats))
     return Sinograms(
