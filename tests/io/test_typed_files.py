@@ -64,6 +64,8 @@ def test_angle_lists_give_the_same_angles_however_they_were_saved(tmp_path, cont
         ("view;angle\n0;0\n1;\n2;45\n", "line 3.*empty"),
         ("view,angle\n0,\n1,\n2,\n", "line 2.*empty"),
         ("angle, weight\n0,1\n20,1\n", "one value or two"),
+        ("angle\nabout 0\n20\n-90\n", "may be the first angle"),
+        ("n/a,22.5,45", "'n/a' is not a number"),
         ("0 first\n111\n42\n", "may be the first angle"),
         ("0 22.5 x 67.5", "'x' is not a number"),
         ("theta =\n\n   1.0e+02 *\n\n   0   0.4500   0.9000\n", "line 3"),
@@ -112,6 +114,7 @@ COMMAS = [angle.replace(".", ",") for angle in POINTS]
                 ("view number, angle in degrees", "{n}, {a}"),
                 ("Projection No.,Angle (deg),", "{n},{a},"),
                 ("# view angle", "{n} {a}"),
+                ('Scan of May\n""\nangle', "{a}"),
                 ("8 angles of scan 3", "{a}"),
                 ("180 degree scan\n\nangle", "{a}\r\r"),
             ]

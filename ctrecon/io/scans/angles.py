@@ -31,7 +31,7 @@ def _question_header(table: Table, where: str) -> None:
     steps = np.diff(angles)
     is_even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=0.01)
     for number in NUMBER.finditer(table.header):
-        continues = is_even and np.isclose(angles[0] - float(number[0]), steps[0], rtol=0.01)
+        continues = np.isclose(angles[0] - float(number[0]), steps[:1], rtol=0.01).any()
         begins = not is_even and SEPARATOR.split(table.header.strip())[0] == number[0]
         if continues or (begins and number[0] != str(len(angles))):
             raise InputError(

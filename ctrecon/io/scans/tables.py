@@ -28,7 +28,7 @@ DRESSING = {
     r'"([+-]?\d+),(\d+([eE][+-]?\d+)?)"': r"\1.\2",  # in quotes a comma is a decimal mark
     r"\n\n *Columns? \d+( (through|and) \d+)?:?\n\n": " ",  # MATLAB wraps a long row
     # The name before a file's only row.
-    r"(?i)\A(?!nan|inf)[^\W\d][^\d\n\[]*[:=,;\t] *(?=[+-]?\d[^a-z\n]*\n*\Z)": "",
+    r"(?i)\A(?!nan|inf|n/?a\b|null|none)[^\W\d][^\d\n\[]*[:=,;\t] *(?=[+-]?\d[^a-z\n]*\n*\Z)": "",
 }
 PRINTED_ARRAY = re.compile(
     r"^(?:[\w .]+[=(])* *\[([\s\[]*[+-]?[\d.](?s:.*))\]'?(?:,\s*\w+=[\w.]+)*[); ]*$", re.MULTILINE
@@ -96,10 +96,11 @@ def _header_and_body(path: Path) -> tuple[str, dict[int, str]]:
     is_comment = [bool(re.match(rf"\s*{COMMENT}", line)) for line in lines]
     header = ""
     for start, line in enumerate(lines):
-        if not line.strip(",; \t"):
+        below = "".join(lines[start + 1 : start + 2])
+        # Two quotes are an empty cell, which is a lost value only just above the others.
+        if not line.strip(",; \t" if NUMBER.match(below) else ',; \t"'):
             continue
         words = [word.strip("\"'") for word in SEPARATOR.split(line.strip(" "))]
-        below = "".join(lines[start + 1 : start + 2])
         is_pandas = not words[0] and _counts(words[1:]) and below.startswith("0")
         is_data = all(map(VALUE.fullmatch, words)) or all(map(NUMBER.fullmatch, words[:2]))
         if is_data and not (is_comment[start] or is_pandas):
