@@ -64,7 +64,8 @@ def test_angle_lists_give_the_same_angles_however_they_were_saved(tmp_path, cont
         ("view;angle\n0;0\n1;\n2;45\n", "line 3.*empty"),
         ("view,angle\n0,\n1,\n2,\n", "line 2.*empty"),
         ("angle, weight\n0,1\n20,1\n", "one value or two"),
-        ("angle\nabout 0\n20\n-90\n", "may be the first angle"),
+        ("angle\nabout 0\n20\n40\n-90\n", "may be the first angle"),
+        (",0\n0,\n1,\n2,\n", "line 2.*empty"),
         ("n/a,22.5,45", "'n/a' is not a number"),
         ("0 first\n111\n42\n", "may be the first angle"),
         ("0 22.5 x 67.5", "'x' is not a number"),
@@ -139,6 +140,12 @@ def test_eight_angles_stay_eight(tmp_path, caplog, text):
 def test_lists_that_only_resemble_a_count_or_a_header_are_read(tmp_path, caplog, angles):
     (tmp_path / "angles.txt").write_text("\n".join(map(str, angles)))
     assert (read_angles(tmp_path / "angles.txt"), caplog.text) == (angles, "")
+
+
+@pytest.mark.parametrize(("header", "row"), [(",angle", ",{}"), ("view angle", "{}")])
+def test_angles_a_degree_apart_are_not_taken_for_an_index(tmp_path, header, row):
+    (tmp_path / "angles.csv").write_text("\n".join([header, *map(row.format, range(9))]))
+    assert read_angles(tmp_path / "angles.csv") == list(range(9))
 
 
 def saved_by_numpy(angles, **options):

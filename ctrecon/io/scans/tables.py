@@ -33,7 +33,6 @@ DRESSING = {
 PRINTED_ARRAY = re.compile(
     r"^(?:[\w .]+[=(])* *\[([\s\[]*[+-]?[\d.](?s:.*))\]'?(?:,\s*\w+=[\w.]+)*[); ]*$", re.MULTILINE
 )
-NAMED_PAIR = re.compile(r"\w\W*[,;\t]\W*\w")
 SEPARATOR = re.compile(r"\s*[,;]\s*| *\t *| +")
 # The name of a column that numbers the rows. pandas and R leave it empty.
 INDEX_NAME = re.compile(
@@ -60,10 +59,13 @@ def read_table(path: Path) -> Table:
     if _has_decimal_commas(header, list(lines.values()), f"line {first} of {path}"):
         lines = {n: re.sub(r"(?<=\d),(?=\d)", ".", line) for n, line in lines.items()}
     with reading(path, "a table of numbers"):
-        rows = csv.reader(SEPARATOR.sub(",", line.strip(" ")) for line in lines.values())
-        grid = _without_padding(dict(zip(lines, rows, strict=True)), path)
+        plain = (SEPARATOR.sub(",", line.strip(" ")) for line in lines.values())
+        rows = dict(zip(lines, csv.reader(plain, quoting=csv.QUOTE_NONE), strict=True))
+    grid = _without_padding(rows, path)
     columns = list(zip(*grid.values(), strict=True))
-    if _counts(columns[0]) and _names_index(header) and (columns[1:] or NAMED_PAIR.search(header)):
+    # A header may name a last column that has lost all its values.
+    has_more = columns[1:] or len(_names(header)) > len(rows[first])
+    if has_more and _names_index(header) and _counts(columns[0]):
         grid = {number: row[1:] or ("",) for number, row in grid.items()}
     for number, row in grid.items():
         for cell in row:
@@ -122,7 +124,7 @@ def _unwrapped(array: re.Match[str]) -> str:
 def _without_padding(rows: dict[int, list[str]], path: Path) -> dict[int, tuple[str, ...]]:
     """A spreadsheet pads with empty columns and rows. In one column, an empty row is a loss."""
     check_count(len(rows) * max(map(len, rows.values())), MAX_TEXT_BYTES, f"cells in {path}")
-    cells = ([cell.strip("' ") for cell in row] for row in rows.values())
+    cells = ([cell.strip("\"'") for cell in row] for row in rows.values())
     columns = list(zip_longest(*cells, fillvalue=""))
     if len(rows) > 1:
         columns = [column for column in columns if any(column)] or columns
@@ -134,9 +136,12 @@ def _without_padding(rows: dict[int, list[str]], path: Path) -> dict[int, tuple[
     return grid
 
 
+def _names(header: str) -> list[str]:
+    return re.split(r"[,;\t]", header.rstrip(",;\t"))
+
+
 def _names_index(header: str) -> bool:
-    names = re.split(r"[,;\t]", header.rstrip(",;\t"))
-    names = names if len(names) > 1 else header.lstrip("#% ").split()
+    names = _names(header) if len(_names(header)) > 1 else header.lstrip("#% ").split()
     return len(names) > 1 and bool(INDEX_NAME.fullmatch(next(filter(None, names[:-1]), "")))
 
 
