@@ -48,6 +48,7 @@ def paper(options: argparse.Namespace, scratch: Path) -> Figures:
     result = ctrecon.reconstruct(
         series,
         method="mcg-pc",
+        preset="paper",
         settings={"steps": 3},
         prior=prior,
         views=18,

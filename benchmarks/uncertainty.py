@@ -32,7 +32,8 @@ from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.posing import joined
+from ctrecon.volumes.solving import TileSolver
 from ctrecon.volumes.uncertainty import Trials, smoothed, trials
 from ctrecon.workflows.values import Reconstruction
 
@@ -133,11 +134,11 @@ def beyond(cases: list[Series], _data: Path) -> Findings:
             yield [str(scan | method)], calibration(series, scan, method)[0]
 
 
-def posed(series: Series, preset: str = "default", **options) -> tuple[BlockSolver, list, Problem]:
+def posed(series: Series, preset: str = "default", **options) -> tuple[TileSolver, Problem, list]:
     scan, solver = ctrecon.simulate(series, **options), Solver.choose("mcg", preset)
-    job = BlockSolver(scan, solver, ctrecon.load_prior(device="cpu"), torch.device("cpu"), SAMPLES)
-    blocks = [job.posed(job.blocks[0])]
-    return job, blocks, job.problem(blocks)
+    job = TileSolver(scan, solver, ctrecon.load_prior(device="cpu"), torch.device("cpu"), SAMPLES)
+    tile = job.posed(job.tiles[0])
+    return job, joined([tile], job.device), tile.keys
 
 
 def pilot_error_hu(found: Trials, series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -148,11 +149,11 @@ def pilot_error_hu(found: Trials, series: Series) -> tuple[np.ndarray, np.ndarra
 
 def candidates(cases: list[Series], _data: Path) -> Findings:
     for options, series in zip(2 * SCANS, [*cases, *cases[::-1]], strict=False):
-        job, blocks, problem = posed(series, size=SIZE, **options)
-        found, keys = trials(job, blocks, problem), blocks[0].keys
+        job, problem, keys = posed(series, size=SIZE, **options)
+        found = trials(job, problem, keys)
         runs = [job.solver(problem, job.prior, Noise(0, run, keys)) for run in range(SAMPLES)]
         estimates = {
-            "the runs' spread": smoothed(torch.stack(runs).var(dim=0).numpy(), 1.5) ** 0.5,
+            "the runs' spread": smoothed(torch.cat(runs).var(dim=0).numpy(), 1.5) ** 0.5,
             "the rescans' error": smoothed(found.rescanned, 1.5) ** 0.5,
             "the fitted law": found.deviation(),
         }

@@ -85,6 +85,16 @@ class Scan:
         return replace(self, corrections=self.corrections.model_copy(update=changes))
 
     @property
+    def crosses_slices(self) -> bool:
+        """A cone's rays do. Otherwise each row of the detector sees one slice."""
+        return self.depth is not None
+
+    @property
+    def domain(self) -> ImageGrid | VolumeGrid:
+        """What one row of rays, or a cone's all, passes through."""
+        return self.volume if self.crosses_slices else self.grid
+
+    @property
     def volume(self) -> VolumeGrid:
         """From a cone's first slice to its last."""
         assert self.depth is not None

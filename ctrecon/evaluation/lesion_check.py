@@ -11,7 +11,7 @@ from ctrecon.operators.joseph import SampledRadon
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.units import HU_PER_UNIT
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 DISC, MOST_SITES = Disc(10, -50), 8
 # The slices to look for room in, as shares of the series.
@@ -53,7 +53,7 @@ class LesionCheck:
         )
 
 
-def check_lesions(job: BlockSolver, result: Series) -> LesionCheck:
+def check_lesions(job: TileSolver, result: Series) -> LesionCheck:
     """It solves one slice twice. For a cone, that is the fan beam nearest to a level one."""
     if job.scan.depth:
         fans = replace(sections(job.scan), ideal=False)
@@ -77,7 +77,7 @@ def check_lesions(job: BlockSolver, result: Series) -> LesionCheck:
     return LesionCheck(tuple(contrast_kept(change, disc) for disc in discs), where)
 
 
-def _solved(job: BlockSolver, scan: Scan, lines: np.ndarray) -> np.ndarray:
+def _solved(job: TileSolver, scan: Scan, lines: np.ndarray) -> np.ndarray:
     scan, once = replace(scan, sinograms=Stack.of(lines)), replace(job.solver, runs=1)
     alone = replace(job, scan=scan, solver=once, samples=1, deviation=None)
-    return alone.solve(alone.blocks[0]).images[0]
+    return alone.solve(alone.tiles[0]).images[0]

@@ -14,13 +14,21 @@ from ctrecon.learning.data.scanned import draw_scan
 from ctrecon.learning.losses import denoising_loss
 from ctrecon.learning.recipe import Recipe
 from ctrecon.operators.backends import radon
-from ctrecon.priors.denoiser import Denoiser, Schedule
+from ctrecon.priors.denoiser import Denoiser, LearnedSteps
 from ctrecon.priors.prior import Card
-from ctrecon.priors.turned import Turned
+from ctrecon.priors.sliced import SliceBySlice
 from ctrecon.solvers.methods.mcg import estimates
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings, Step, difficulty, steps_of
+from ctrecon.solvers.schedule import (
+    McgSettings,
+    Rule,
+    Schedule,
+    difficulty,
+    rule_for,
+    scaled,
+    stretched,
+)
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WINDOWS_HU
 
 # Sigma and the spread are learned as logarithms.
@@ -40,7 +48,7 @@ class Unrolled(nn.Module):
         self.weighting = recipe.noise.weighting
         known = start.schedules.values() if start else ()
         counts = self.options.steps.values()
-        table = np.array([s for n in counts for s in steps_of(McgSettings(steps=n), known)])
+        table = np.vstack([stretched(known, n) if known else Rule(n).table() for n in counts])
         table[:, POSITIVE_COLUMNS] = np.log(table[:, POSITIVE_COLUMNS])
         self.schedules = nn.Parameter(torch.tensor(table, dtype=torch.float32))
 
@@ -50,28 +58,27 @@ class Unrolled(nn.Module):
         steps = self.options.steps
         return dict(zip(steps, table.split(list(steps.values())), strict=True))
 
-    def learned(self) -> dict[str, Schedule]:
+    def learned(self) -> dict[str, LearnedSteps]:
         return {name: tuple(map(tuple, rows.tolist())) for name, rows in self._tables().items()}
 
     def forward(
         self, preset: Tensor, image: Tensor, y: Tensor, variance: Tensor, *rest: Tensor
     ) -> Tensor:
-        seed, pixel_mm, cg_steps = (each.item() for each in rest[:3])
+        seed, pixel_mm = (each.item() for each in rest[:2])
         scan = draw_scan(int(seed), image.shape[-1], pixel_mm, self.options)
         operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
-        problem = Problem(y, operator, variance if variance.numel() else None)
+        problem = Problem.of_batch(y, operator, variance if variance.numel() else None)
         rows = list(self._tables().values())[int(preset)]
-        settings = McgSettings(cg_steps=int(cg_steps))
         # The network alone may work in bf16: projections need all of float32.
         cast = partial(torch.autocast, y.device.type, torch.bfloat16)
         as_asked = partial(cast, enabled=torch.is_autocast_enabled(y.device.type))
-        prior = Turned(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
+        prior = SliceBySlice(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
         with cast(enabled=False):
-            factor = difficulty(problem)
-            steps = [Step(factor * sigma, *others) for sigma, *others in rows]
-            found = estimates(problem, prior, steps, settings, Noise(int(seed), 0, [0]))
+            steps, cg_steps = scaled(rows, difficulty(problem)), rule_for(operator).cg_steps
+            schedule = Schedule(steps, cg_steps, hints=prior.takes_hints)
+            found = estimates(problem, prior, schedule, McgSettings(), Noise(int(seed), 0, [0]))
             *earlier, last = (self._log_error(x, image) for x in found)
-        clean, sigma, noise = rest[3:]
+        clean, sigma, noise = rest[2:]
         plain = denoising_loss(self.denoiser, clean, sigma, noise, self.weighting)
         return (
             last

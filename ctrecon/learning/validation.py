@@ -20,7 +20,7 @@ from ctrecon.solvers.image_tasks import displayable, solution, task_problem, tas
 from ctrecon.solvers.table import Solver
 from ctrecon.support.resample import central_square
 from ctrecon.units import AIR_HU, HU_PER_UNIT
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 
 class Outcome(NamedTuple):
@@ -57,8 +57,8 @@ def reconstruction_trial(
         geometry = covering_geometry(grid, even_angles_rad(views))
         scan = simulate_scan(series, grid, geometry, ideal=True)
         try:
-            job = BlockSolver(scan, solver, prior, device)
-            result = job.solve(job.blocks[0]).images[0]
+            job = TileSolver(scan, solver, prior, device)
+            result = job.solve(job.tiles[0]).images[0]
         except InputError:  # a young network can diverge: a bad score, and no reason to stop
             result = np.full(grid.shape, AIR_HU)
         reference = series.reference(grid).images[0]

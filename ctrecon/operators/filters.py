@@ -25,6 +25,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 WEDGE_RATIO = 2.5
 # A detector is set aside if its short side is under this share of its long one.
 HALF_FAN_SHARE = 0.85
+LIMITED_ARC_RAD = math.radians(160)
 
 
 def padded_length(detectors: int) -> int:
@@ -116,6 +117,10 @@ def filtering_detector(geometry: ScanGeometry) -> tuple[ScanGeometry, tuple[int,
 def covered_arc_rad(geometry: ScanGeometry) -> float:
     """How much of a half turn the views cover, leaving out a missing wedge."""
     return _angular_cells(np.array(geometry.angles_rad), math.pi)[2]
+
+
+def is_limited_arc(geometry: ScanGeometry) -> bool:
+    return covered_arc_rad(geometry) < LIMITED_ARC_RAD
 
 
 def _angular_cells(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:

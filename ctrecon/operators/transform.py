@@ -1,7 +1,9 @@
 """The Radon transform, apart from the projector that computes it."""
 
+import copy
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -36,6 +38,12 @@ class Radon(Operator):
     def __getstate__(self) -> dict[str, Any]:
         # Matrices are large and ASTRA's handles belong to one process: both are rebuilt.
         return self.__dict__ | {"_cache": {}}
+
+    def at_angles(self, angles_rad: tuple[float, ...]) -> Self:
+        """The same projector, with each view turned to another angle."""
+        turned = copy.copy(self)
+        turned.geometry = replace(self.geometry, angles_rad=angles_rad)
+        return turned
 
     def constant(self, make: Any, like: Tensor, *arguments: object) -> Tensor:
         """The array that `make` returns, kept with the device and type of `like`."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ctrecon.priors.vp import DDPM_BETAS, VpProcess
 
 # Each step's sigma, noise share, gradient weight, momentum and spread.
-Schedule = tuple[tuple[PositiveFloat, float, float, float, PositiveFloat], ...]
+LearnedSteps = tuple[tuple[PositiveFloat, float, float, float, PositiveFloat], ...]
 
 
 class Denoiser(ABC):
@@ -32,7 +32,7 @@ class Denoiser(ABC):
     orientations: int = 1
     """2 if an image may be mirrored and shifted for it, and 8 if turned as well."""
 
-    schedules: Mapping[str, Schedule] = MappingProxyType({})
+    schedules: Mapping[str, LearnedSteps] = MappingProxyType({})
     """The steps of `mcg` that it was trained through, by preset.
 
     One that has them also takes a sigma for each image, as a tensor of shape (batch, 1, 1).

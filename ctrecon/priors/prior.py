@@ -13,7 +13,7 @@ from ctrecon.bundled import BUNDLED
 from ctrecon.errors import InputError
 from ctrecon.io.models.score_sde import is_torch_file, read_score_sde
 from ctrecon.io.models.weights import checksum, load_tensors, read_weights, write_weights
-from ctrecon.priors.denoiser import Denoiser, Schedule
+from ctrecon.priors.denoiser import Denoiser, LearnedSteps
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import build_network, complete_shape, place
 from ctrecon.priors.unet import HINTS
@@ -35,7 +35,7 @@ class Card(Table):
     sigma_range: tuple[PositiveFloat, PositiveFloat]
     pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
     orientations: Literal[1, 2, 8] = 1
-    schedules: dict[str, Annotated[Schedule, Field(min_length=1)]] = Field(default_factory=dict)
+    schedules: dict[str, Annotated[LearnedSteps, Field(min_length=1)]] = Field(default_factory=dict)
     credit: str = ""
     training: dict[str, Any] = Field(default_factory=dict)
 

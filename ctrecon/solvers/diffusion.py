@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.operators.linear import inner, norm, ratio
+from ctrecon.operators.linear import norm, ratio
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.problem import Problem
 
@@ -38,8 +38,8 @@ def misfit_gradient(problem: Problem, estimate: Tensor, x: Tensor) -> Tensor:
     if not estimate.requires_grad:
         return torch.zeros_like(x)
     with torch.enable_grad():
-        error = problem.operator.approximate_inverse(problem.residual(estimate))
-        misfit = norm(problem.slices(error)).sum()
+        error = problem.operator.approximate_inverse(problem.as_batch(problem.residual(estimate)))
+        misfit = norm(error.reshape(x.shape).flatten(0, 1)).sum()
     return torch.autograd.grad(misfit, x)[0]
 
 
@@ -49,7 +49,13 @@ def project_at_level(problem: Problem, x: Tensor, sigma: float, z: Tensor, steps
 
 
 def langevin_corrector(
-    x: Tensor, denoised: Tensor, sigma: float, z: Tensor, snr: float, rule: CorrectorStep
+    problem: Problem,
+    x: Tensor,
+    denoised: Tensor,
+    sigma: float,
+    z: Tensor,
+    snr: float,
+    rule: CorrectorStep,
 ) -> Tensor:
     """One step of Langevin dynamics. "adaptive" is the rule of Song et al. 2021.
 
@@ -57,7 +63,7 @@ def langevin_corrector(
     the step grows. "fixed" is the step that it gives for a score of pure noise.
     """
     score = (denoised - x) / sigma**2
-    scale = sigma**2 if rule == "fixed" else ratio(inner(z, z), inner(score, score))
+    scale = sigma**2 if rule == "fixed" else ratio(problem.inner(z, z), problem.inner(score, score))
     step = 2 * snr**2 * scale
     return x + step * score + (2 * step) ** 0.5 * z
 

@@ -40,9 +40,8 @@ def task_solver(task: str, method: str, preset: str, settings: Mapping[str, Any]
     samplers = [name for name, entry in METHODS.items() if entry.uses_prior]
     if method not in samplers:
         raise InputError(f"{method!r} is no diffusion sampler; {suggestion(method, samplers)}")
-    return Solver.choose(
-        method, preset, {**TASK_SETTINGS[task].get(method, {}), **(settings or {})}
-    )
+    values = {**TASK_SETTINGS[task].get(method, {}), **(settings or {})}
+    return Solver.choose(method, preset, values, is_ct=False)
 
 
 def task_problem(
@@ -52,12 +51,12 @@ def task_problem(
     advance: Callable[[float], None] = lambda share: None,
 ) -> Problem:
     """Inpainting of (channels, rows, columns) in the solvers' units; with no mask, colorization."""
-    x = torch.tensor(image, dtype=torch.float32, device=device)[None]
+    x = torch.tensor(image, dtype=torch.float32, device=device)[None, None]
     if missing is None:
         colorization = Colorization(*image.shape[1:])
         return Problem(colorization(x), colorization, advance=advance)
     operator = Inpainting(torch.tensor(missing, device=device), len(image))
-    guess = smoothly_filled(operator(x), operator(torch.ones_like(x)))
+    guess = smoothly_filled(operator(x[0]), operator(torch.ones_like(x[0])))[None]
     return Problem(operator(x), operator, advance=advance, guess=guess)
 
 
@@ -77,4 +76,4 @@ def solution(
 def displayable(x: torch.Tensor, problem: Problem) -> np.ndarray:
     """One photograph within 0 to 1, brought there without undoing its fit to the data."""
     fitted = within_gamut(x) if isinstance(problem.operator, Colorization) else x
-    return fitted.clamp(0, 1)[0].cpu().numpy()
+    return fitted.clamp(0, 1)[0, 0].cpu().numpy()

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ctrecon.operators.linear import Operator, norm
 
@@ -26,11 +25,14 @@ def _unwatched(_share: float) -> None:
 
 @dataclass(frozen=True)
 class Problem:
-    """Find the batch x with y = operator(x) + noise of the given variance.
+    """Find x with y = operator(x) + noise of the given variance, which is None for exact data.
 
-    `variance` is None for exact data. `coupling` says, from 0 to 1, how closely each slice
-    resembles the next one. `advance` is told each share of the work as it is done. `guess` is where
-    the samplers that start at little noise start from. `watch` sees the iterate after each step.
+    x is always (batch, z, y, x), and a photograph is one slice with an axis of colours. An
+    operator of volumes takes all z at once, and any other takes each slice by itself.
+
+    `coupling` says, from 0 to 1, how closely each slice resembles the next one. `advance` is told
+    each share of the work as it is done. `guess` is where the samplers that start at little noise
+    start from. `watch` sees the iterate after each step.
     """
 
     y: Tensor
@@ -41,26 +43,37 @@ class Problem:
     guess: Tensor | None = None
     watch: Callable[[Tensor], object] | None = field(default=None, repr=False)
 
-    def repeated(self, times: int) -> "Problem":
-        """Copies of the batch, one after another, that are not coupled to each other."""
-        if times == 1:
-            return self
-        y, variance, guess = self.y, self.variance, self.guess
-        ties = None if self.coupling is None else functional.pad(self.coupling, (0, 1))
-        return replace(
-            self,
-            y=torch.cat([y] * times),
-            variance=None if variance is None else torch.cat([variance] * times),
-            coupling=None if ties is None else ties.repeat(times)[:-1],
-            guess=None if guess is None else torch.cat([guess] * times),
-        )
+    @staticmethod
+    def of_batch(y: Tensor, operator: Operator, variance: Tensor | None = None) -> "Problem":
+        """From a batch of the operator's own measurements, which have nothing in common."""
+        if operator.is_volume:
+            return Problem(y, operator, variance)
+        return Problem(y[:, None], operator, None if variance is None else variance[:, None])
 
-    def slices(self, x: Tensor) -> Tensor:
-        """The batch as one of slices, whether its items are those or volumes."""
-        return x.flatten(0, 1) if self.operator.is_volume else x
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of x."""
+        return *self.y.shape[: -len(self.operator.measurement_shape)], *self.operator.image_shape
+
+    def repeated(self, times: int) -> "Problem":
+        """With so many copies of its batch."""
+
+        def copies(values: Tensor | None) -> Any:
+            return values if values is None or times == 1 else torch.cat([values] * times)
+
+        y, variance, guess = map(copies, (self.y, self.variance, self.guess))
+        return replace(self, y=y, variance=variance, guess=guess)
+
+    def as_batch(self, measurements: Tensor) -> Tensor:
+        """With the one leading axis that the operator's own methods take."""
+        return measurements.reshape(-1, *self.operator.measurement_shape)
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        """Of each image that the operator takes by itself, shaped to broadcast against x."""
+        return (a * b).sum(dim=tuple(range(-len(self.operator.image_shape), 0)), keepdim=True)
 
     def zeros(self) -> Tensor:
-        return self.y.new_zeros(len(self.y), *self.operator.image_shape)
+        return self.y.new_zeros(self.shape)
 
     def start(self) -> Tensor:
         return self.zeros() if self.guess is None else self.guess
@@ -71,7 +84,8 @@ class Problem:
     def correction(self, residual: Tensor, spread: float, steps: int) -> Tensor:
         """The most likely change that explains `residual`, to pixels uncertain by `spread`."""
         damping = torch.zeros_like(self.y) if self.variance is None else self.variance / spread**2
-        return self.operator.correction(residual, damping, steps=steps)
+        change = self.operator.correction(*map(self.as_batch, (residual, damping)), steps=steps)
+        return change.reshape(self.shape)
 
     def project(self, x: Tensor, spread: float, steps: int) -> Tensor:
         if torch.is_grad_enabled() and (x.requires_grad or torch.is_tensor(spread)):
@@ -82,12 +96,11 @@ class Problem:
         """Let the last projection converge. Noisy data are not to be met exactly."""
         if self.variance is not None:
             return self.project(x, FINAL_SPREAD, NOISY_FINAL_STEPS)
-        return x + self.operator.correction(
-            self.residual(x),
-            torch.zeros_like(self.y),
-            steps=MAX_FINAL_STEPS,
-            target=FINAL_TOLERANCE * norm(self.y),
+        y, residual = self.as_batch(self.y), self.as_batch(self.residual(x))
+        change = self.operator.correction(
+            residual, torch.zeros_like(y), steps=MAX_FINAL_STEPS, target=FINAL_TOLERANCE * norm(y)
         )
+        return x + change.reshape(self.shape)
 
     def track(self, steps: Iterable[Step], current: Callable[[], Tensor]) -> Iterator[Step]:
         listed = list(steps)

@@ -37,8 +37,8 @@ def tomobar_fista(problem: Problem, steps: int, strength: float, inner_steps: in
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(astra.projector.delete, rays.proj_id)
         cleanup.enter_context(mock.patch.object(library, "prox_regul", regularise_on_cpu))
-        sinograms = (problem.y / grid.pixel_size_mm).float().cpu().numpy()
-        for index in problem.track(range(len(images)), lambda: images):
+        sinograms = (problem.as_batch(problem.y) / grid.pixel_size_mm).float().cpu().numpy()
+        for index in problem.track(range(len(sinograms)), lambda: images):
             sinogram = sinograms[index]
             data = {"projection_norm_data": sinogram, "data_axes_labels_order": ["angles", "detX"]}
             algorithm = {
@@ -48,7 +48,7 @@ def tomobar_fista(problem: Problem, steps: int, strength: float, inner_steps: in
                 "recon_mask_radius": None,
             }
             penalty = {"method": "FGP_TV", "regul_param": strength, "iterations": inner_steps}
-            images[index] = torch.from_numpy(tools.FISTA(data, algorithm, penalty))
+            images.flatten(0, 1)[index] = torch.from_numpy(tools.FISTA(data, algorithm, penalty))
     return images
 
 

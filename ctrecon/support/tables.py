@@ -44,6 +44,9 @@ class Table(BaseModel):
                 cause = f"{key} = {fault['input']!r}: {fault['msg'].lower()}"
             raise InputError(f"{source}: {cause}") from None
 
+    def in_words(self) -> str:
+        return " ".join(f"{name}={v}" for name, v in self.model_dump(exclude_none=True).items())
+
     @classmethod
     def dotted_keys(cls) -> list[str]:
         keys = []

@@ -1,1 +1,1 @@
-"""Running a solver over a series: blocks, batches, uncertainty, and where results go."""
+"""Running a solver over a series: tiles, batches, uncertainty, and where results go."""

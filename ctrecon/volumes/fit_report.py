@@ -8,11 +8,11 @@ import numpy as np
 from ctrecon.coverage import seen_slices
 from ctrecon.measurement.preparation import binning, joined_rows
 from ctrecon.measurement.truncation import measured_radius_mm
-from ctrecon.operators.filters import covered_arc_rad
+from ctrecon.operators.filters import covered_arc_rad, is_limited_arc
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
 from ctrecon.support.notes import notes
-from ctrecon.volumes.solving import LIMITED_ARC_RAD, BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 PIXEL_SIZE_MARGIN = 1.3
 # Beyond this, parts of a patient are seen for less than half a turn.
@@ -26,13 +26,13 @@ USUAL_RAY_MM = 1.4
 MOST_NAMED_CHANNELS = 20
 
 
-def warn_of_unfamiliar_scan(job: BlockSolver) -> None:
+def warn_of_unfamiliar_scan(job: TileSolver) -> None:
     scan, prior = job.scan, job.prior
-    if (arc := covered_arc_rad(scan.geometry)) < LIMITED_ARC_RAD:
+    if is_limited_arc(scan.geometry):
         notes.warning(
             "The views cover %.0f degrees of the 180 that an image needs: shapes will be "
             "stretched, and edges along the missing directions are guesses",
-            math.degrees(arc),
+            math.degrees(covered_arc_rad(scan.geometry)),
         )
     if scan.geometry.cone:
         _warn_of_unseen_slices(scan)
@@ -62,7 +62,7 @@ def _warn_of_unseen_slices(scan: Scan) -> None:
         )
 
 
-def report_findings(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
+def report_findings(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     """`figures` holds those of each `Solved`, joined for the whole scan."""
     _report_corrections(figures, job)
     _report_limits(figures, job)
@@ -73,12 +73,12 @@ def _count(figures: Mapping[str, np.ndarray], name: str) -> int:
     return int(np.count_nonzero(figures.get(name, 0)))
 
 
-def _slices(count: int, job: BlockSolver) -> str:
-    """A cone's findings are for rows, which its blocks share."""
+def _slices(count: int, job: TileSolver) -> str:
+    """A cone's findings are for rows, which its tiles share."""
     return "some rows" if job.scan.geometry.cone else f"{count} slice(s)"
 
 
-def _report_corrections(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
+def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     wanted = job.scan.corrections
     if dead := int(figures["dead_rays"].sum()):
         many = "Some" if job.scan.geometry.cone else dead
@@ -119,7 +119,7 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: BlockSolver) -> 
         notes.info("%s hold metal, and the rays through it %s", where, handled)
 
 
-def _report_limits(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
+def _report_limits(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     scan = job.scan
     if cut := _count(figures, "is_cut"):
         effect = "values outside the measured circle of %.0f mm are guesses"
@@ -147,7 +147,7 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
         )
 
 
-def _report_fit(figures: Mapping[str, np.ndarray], job: BlockSolver) -> None:
+def _report_fit(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     solver = job.solver
     relative, over_noise = figures["relative_residual"], figures["residual_over_noise"]
     if np.isnan(relative).all():

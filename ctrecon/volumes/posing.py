@@ -1,16 +1,21 @@
-"""A block as a solver takes it: its prepared rays, and the slices that they are to explain."""
+"""A tile as a problem: its corrected rays, and the slices and overlap that explain them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from ctrecon.coverage import slices_crossed, spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement import coarse
 from ctrecon.measurement.preparation import Rays, for_pixel_model
+from ctrecon.operators.cone import ConeRadon, depth_bins
+from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan
+from ctrecon.solvers.problem import Problem
 from ctrecon.support.seeds import slice_key
-from ctrecon.volumes.blocks import Block, crossing
+from ctrecon.volumes.tiles import Tile, crossing
 
 # Slices pull on each other fully up to the first gap, and not at all from the second.
 COUPLING_GAPS_MM = (3.0, 6.0)
@@ -19,68 +24,86 @@ OBJECT_MARGIN = 1.05
 
 @dataclass(frozen=True)
 class Posed:
-    """`y` is a batch in solver units: of slices, or of one volume if `grid` is one.
+    """`y` and `variance` are in solver units. Each slice that is solved has a key for its noise,
+    and a `coupling` to the next. The tile's own slices are at `places` among them."""
 
-    `scan` holds the block's own slices, which are at `places` among those that are solved.
-    `coupling` ties each of those to the next. Of a cone's (rows, views), only the `used` count.
-    """
-
-    scan: Scan
-    block: Block
-    grid: ImageGrid | VolumeGrid
-    geometry: ScanGeometry
+    tile: Tile
+    operator: Radon
     y: np.ndarray
     variance: np.ndarray | None
     keys: list[int]
-    places: list[int]
     coupling: np.ndarray
+    places: list[int]
     findings: dict[str, np.ndarray]
-    used: np.ndarray | None = None
 
-    def is_like(self, other: "Posed") -> bool:
-        """Whether they can share a batch. A truncated object widens some blocks and not others."""
-        same_operator = (self.grid, self.geometry) == (other.grid, other.geometry)
-        return same_operator and (self.variance is None) == (other.variance is None)
+    def can_join(self, other: "Posed") -> bool:
+        """A truncated object widens some tiles and not others."""
+        ours, theirs = ((p.operator.grid, p.operator.geometry) for p in (self, other))
+        is_alike = ours == theirs and (self.variance is None) == (other.variance is None)
+        return is_alike and not self.operator.is_volume
 
 
-def pose(scan: Scan, block: Block, rays: Rays, *, fits_model: bool, couples: bool) -> Posed:
-    """`scan` holds the block's slices alone."""
+def pose(
+    scan: Scan,
+    tile: Tile,
+    rays: Rays,
+    radon: Callable[[ImageGrid, ScanGeometry], Radon],
+    *,
+    fits_model: bool,
+    couples: bool,
+) -> Posed:
+    part = tile.part_of(scan)
     if fits_model:
-        y, variance = for_pixel_model(scan, rays)
+        y, variance = for_pixel_model(part, rays)
     else:
         y, variance = rays.lines / scan.attenuation_per_unit, None
     # A formula gives each pixel by itself, wherever the rest of the object lies.
     plane = rays.grid if fits_model else scan.grid
-    grid: ImageGrid | VolumeGrid = plane
-    heights, places = np.array([each.height_mm for each in scan.planes]), list(range(len(scan)))
-    used = None
-    if scan.geometry.cone:
-        grid = replace(scan.volume, plane=plane)
+    if scan.crosses_slices:
+        volume, used = replace(part.volume, plane=plane), None
         if fits_model:
-            grid, used = _with_margins(grid, rays, scan.ideal)
+            volume, used = _with_overlap(volume, rays, scan.ideal)
             y = y * used[..., None]
-        y, variance = y[None], None if variance is None else variance[None]
-        heights, places = grid.heights_mm(), scan.places_in(grid)
+        bins = depth_bins(scan.volume, scan.geometry) if scan.ideal else None
+        operator: Radon = ConeRadon(volume, rays.geometry, used, bins)
+        heights, places = volume.heights_mm(), part.places_in(volume)
+    else:
+        operator = radon(plane, rays.geometry)
+        heights, places = np.array([each.height_mm for each in part.planes]), [*range(len(part))]
     ties = np.interp(np.abs(np.diff(heights)), COUPLING_GAPS_MM, (1, 0)) * couples
     return Posed(
-        scan,
-        block,
-        grid,
-        rays.geometry,
+        tile,
+        operator,
         y.astype(np.float32, copy=False),
         None if variance is None else variance.astype(np.float32),
         list(map(slice_key, heights.tolist())),
-        places,
         np.append(ties, 0),
+        places,
         rays.findings,
-        used,
     )
 
 
-def _with_margins(volume: VolumeGrid, rays: Rays, exact: bool) -> tuple[VolumeGrid, np.ndarray]:
+def joined(tiles: Sequence[Posed], device: torch.device) -> Problem:
+    """One after another along z, with nothing to couple one to the next."""
+
+    def tensor(parts: list[np.ndarray]) -> torch.Tensor:
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return torch.as_tensor(values, dtype=torch.float32, device=device)
+
+    variances = [posed.variance for posed in tiles if posed.variance is not None]
+    coupling = np.concatenate([posed.coupling for posed in tiles])[:-1]
+    return Problem(
+        tensor([posed.y for posed in tiles])[None],
+        tiles[0].operator,
+        tensor(variances)[None] if variances else None,
+        tensor([coupling]) if coupling.any() else None,
+    )
+
+
+def _with_overlap(volume: VolumeGrid, rays: Rays, exact: bool) -> tuple[VolumeGrid, np.ndarray]:
     """A volume that holds the whole of each ray that crosses this one, and the rays that it holds.
 
-    Its margins are solved and thrown away, so a patient may be longer than the block or the cone.
+    The overlap is solved and thrown away, so a patient may be longer than the tile or the cone.
     """
     geometry, radius_mm = rays.geometry, volume.plane.diagonal_mm / 2
     if not exact:

@@ -1,21 +1,18 @@
-"""Running a solver over a scan, in fixed blocks, of which a GPU takes several at once."""
+"""Running a solver over a scan, in fixed tiles, of which a GPU takes several at once."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import islice, pairwise, takewhile
+from itertools import islice, takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import VolumeGrid
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement.preparation import completed, corrected, joined_rows, scatter_of
 from ctrecon.operators.backends import radon
-from ctrecon.operators.cone import ConeRadon, depth_bins
-from ctrecon.operators.filters import covered_arc_rad
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
@@ -24,11 +21,9 @@ from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
-from ctrecon.volumes.blocks import Block, blocks_of, slice_values
 from ctrecon.volumes.capacity import Capacity
-from ctrecon.volumes.posing import Posed, pose
-
-LIMITED_ARC_RAD = math.radians(160)
+from ctrecon.volumes.posing import Posed, joined, pose
+from ctrecon.volumes.tiles import Tile, slice_values, tiles_of
 
 
 class Solved(NamedTuple):
@@ -47,12 +42,12 @@ class Solved(NamedTuple):
 
 
 class Estimator(Protocol):
-    """Gives a batch's deviation, as slices, from its runs' mean and variance and `runs` more."""
+    """Gives each slice's deviation, from the mean and variance of its runs and `runs` more."""
 
     runs: int
 
     def __call__(
-        self, job: "BlockSolver", blocks: Sequence[Posed], problem: Problem, *found: torch.Tensor
+        self, job: "TileSolver", problem: Problem, keys: list[int], *found: torch.Tensor
     ) -> np.ndarray: ...
 
 
@@ -61,8 +56,8 @@ def _unwatched(_slices: float) -> None:
 
 
 @dataclass
-class BlockSolver:
-    """`radon` gives each block's projector, and keeps the last since most blocks share it."""
+class TileSolver:
+    """`radon` gives each tile's projector, and keeps the last since most tiles share it."""
 
     scan: Scan
     solver: Solver
@@ -80,10 +75,6 @@ class BlockSolver:
         self.capacity = Capacity(self.device)
         if self.solver.supervised:  # its weights are for one detector and no other
             self.scan = self.scan.correcting(binning=1, truncation_correction=False)
-        is_limited = covered_arc_rad(self.scan.geometry) < LIMITED_ARC_RAD
-        self.solver = self.solver.suited(
-            self.prior, limited_arc=is_limited, cone=bool(self.scan.depth)
-        )
         # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,
         # and forcing another kernel to meet them exactly would ruin the image.
         if self.scan.ideal and (self.scan.geometry.fan or self.device.type != "cpu"):
@@ -99,70 +90,65 @@ class BlockSolver:
     @property
     def operator(self) -> Radon:
         """That of the scan as it was measured."""
-        scan = self.scan
-        grid = scan.volume if scan.depth else scan.grid
-        return self.radon(grid, scan.geometry, backend=self.backend, device=self.device)
+        return self._projector(self.scan.domain, self.scan.geometry)
+
+    def _projector(self, grid: ImageGrid | VolumeGrid, geometry: ScanGeometry) -> Radon:
+        return self.radon(grid, geometry, backend=self.backend, device=self.device)
 
     @cached_property
-    def blocks(self) -> list[Block]:
-        return blocks_of(self.scan)
-
-    @cached_property
-    def _couples(self) -> bool:
-        # Bare arrays do not say how far apart their slices are, or that they are neighbours.
-        placed = all(plane.thickness_mm or plane.source_uid for plane in self.scan.planes)
-        return self.volume and placed
+    def tiles(self) -> list[Tile]:
+        return tiles_of(self.scan)
 
     @cached_property
     def _scatter(self) -> tuple[float, float] | None:
         return scatter_of(self.scan)
 
-    def part(self, block: Block) -> Scan:
-        return self.scan.select(block.slices).select_views(block.views).select_rows(block.rows)
+    def posed(self, tile: Tile, sinograms: np.ndarray | None = None) -> Posed:
+        """`sinograms` are those of the tile, if they have been read."""
+        scan, part = self.scan, tile.part_of(self.scan)
+        lines = np.asarray(part.sinograms) if sinograms is None else sinograms
+        rays = completed(part, corrected(part, lines, joined_rows(scan), self._scatter))
+        # Bare arrays do not say how far apart their slices are, or that they are neighbours.
+        couples = self.volume and all(p.thickness_mm or p.source_uid for p in scan.planes)
+        fits_model = self.solver.fits_model
+        return pose(scan, tile, rays, self._projector, fits_model=fits_model, couples=couples)
 
-    def posed(self, block: Block, sinograms: np.ndarray | None = None) -> Posed:
-        """`sinograms` are those of its `part`, if they have been read."""
-        scan = self.part(block)
-        lines = np.asarray(scan.sinograms) if sinograms is None else sinograms
-        rays = completed(scan, corrected(scan, lines, joined_rows(self.scan), self._scatter))
-        return pose(scan, block, rays, fits_model=self.solver.fits_model, couples=self._couples)
-
-    def solve(self, block: Block) -> Solved:
-        return next(self.solve_each([self.posed(block)]))[1]
+    def solve(self, tile: Tile) -> Solved:
+        return next(self.solve_each([self.posed(tile)]))[1]
 
     def solve_each(
-        self, blocks: Iterable[Posed], advance: Callable[[float], None] = _unwatched
-    ) -> Iterator[tuple[Block, Solved]]:
+        self, tiles: Iterable[Posed], advance: Callable[[float], None] = _unwatched
+    ) -> Iterator[tuple[Tile, Solved]]:
         """In order, and reading only a batch ahead. `advance` is told of progress, in slices."""
-        source = iter(blocks)
+        source = iter(tiles)
         waiting: list[Posed] = []
 
         def solve_batch() -> list[Solved]:
-            count = self.blocks_at_once(waiting[0])
+            first, count = waiting[0], self.tiles_at_once(waiting[0])
             waiting.extend(islice(source, max(0, count - len(waiting))))
-            return self.solve_together([*takewhile(waiting[0].is_like, waiting[:count])], advance)
+            others = takewhile(first.can_join, waiting[1:count])
+            return self.solve_together([first, *others], advance)
 
         while waiting := waiting or [*islice(source, 1)]:
             for solved in self.capacity.fitted(solve_batch):
-                yield waiting.pop(0).block, solved
+                yield waiting.pop(0).tile, solved
 
-    def blocks_at_once(self, like: Posed) -> int:
-        """With all their runs. Each block of a cone has an operator of its own."""
+    def tiles_at_once(self, like: Posed) -> int:
+        """With all their runs."""
         fitting = self._slices_at_once(like) // (self.runs * len(like.keys))
-        return 1 if like.geometry.cone else max(1, fitting)
+        return max(1, fitting) if like.can_join(like) else 1
 
     def _slices_at_once(self, like: Posed) -> int:
-        plane = like.grid.plane if isinstance(like.grid, VolumeGrid) else like.grid
-        return self.capacity.slices(slice_values(plane, like.geometry))
+        return self.capacity.slices(slice_values(like.operator.grid, like.operator.geometry))
 
     def solve_together(
-        self, blocks: Sequence[Posed], advance: Callable[[float], None] = _unwatched
+        self, tiles: Sequence[Posed], advance: Callable[[float], None] = _unwatched
     ) -> list[Solved]:
-        """Blocks that are alike, of this scan or of others, as one batch."""
-        problem, keys = self.problem(blocks), [key for posed in blocks for key in posed.keys]
-        at_once = max(1, self._slices_at_once(blocks[0]) // len(keys))
+        """Tiles that can be joined, of this scan or of others, as one problem."""
+        problem, keys = joined(tiles, self.device), [key for posed in tiles for key in posed.keys]
+        at_once = max(1, self._slices_at_once(tiles[0]) // len(keys))
         all_runs = self.runs + (self.deviation.runs if self.deviation else 0)
-        a_run = sum(len(posed.places) for posed in blocks) / all_runs
+        a_run = sum(len(posed.places) for posed in tiles) / all_runs
         problem = replace(problem, advance=lambda share: advance(share * a_run))
         mean, squares = problem.zeros(), problem.zeros()
         for run, x in enumerate(self._each_run(problem, keys, at_once)):
@@ -173,17 +159,13 @@ class BlockSolver:
             raise InputError(
                 f"{self.solver.name} diverged; check the scan's geometry and scale, and any --set"
             )
-        residuals = self._residuals(problem, mean, len(keys))
-        images, deviation = problem.slices(mean).cpu().numpy(), np.empty((len(keys), 0, 0))
+        deviation = np.empty((len(keys), 0, 0))
         if self.deviation:
             variance = squares.clamp(min=0) / (self.runs - 1)
-            deviation = self.deviation(self, blocks, problem, mean, variance)
-        edges = np.cumsum([0, *(len(posed.keys) for posed in blocks)])
-        parts = [slice(*ends) for ends in pairwise(edges.tolist())]
-        return [
-            self._solved(posed, images[at], deviation[at], {k: v[at] for k, v in residuals.items()})
-            for posed, at in zip(blocks, parts, strict=True)
-        ]
+            deviation = self.deviation(self, problem, keys, mean, variance)
+        whole = Solved(mean[0].cpu().numpy(), deviation, self._residuals(problem, mean))
+        starts = np.cumsum([0, *(len(posed.keys) for posed in tiles[:-1])])
+        return [self._own(whole, *pair) for pair in zip(tiles, starts, strict=True)]
 
     def _each_run(self, problem: Problem, keys: list[int], at_once: int) -> Iterator[torch.Tensor]:
         def solved(runs: range) -> torch.Tensor:
@@ -193,55 +175,29 @@ class BlockSolver:
             return self.solver(batch, self.prior, noise)
 
         for first in range(0, self.runs, at_once):
-            yield from solved(range(self.runs)[first : first + at_once]).split(len(problem.y))
+            yield from solved(range(self.runs)[first : first + at_once]).split(1)
 
-    def problem(self, blocks: Sequence[Posed]) -> Problem:
-        def tensor(parts: list[np.ndarray]) -> torch.Tensor:
-            joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            return torch.as_tensor(joined, dtype=torch.float32, device=self.device)
-
-        variances = [posed.variance for posed in blocks if posed.variance is not None]
-        coupling = np.concatenate([posed.coupling for posed in blocks])[:-1]
-        return Problem(
-            tensor([posed.y for posed in blocks]),
-            self.operator_of(blocks[0]),
-            tensor(variances) if variances else None,
-            tensor([coupling]) if coupling.any() else None,
-        )
-
-    def operator_of(self, posed: Posed) -> Radon:
-        if not isinstance(posed.grid, VolumeGrid):
-            return self.radon(posed.grid, posed.geometry, backend=self.backend, device=self.device)
-        bins = depth_bins(self.scan.volume, self.scan.geometry) if self.scan.ideal else None
-        return ConeRadon(posed.grid, posed.geometry, posed.used, bins)
-
-    def _residuals(self, problem: Problem, x: torch.Tensor, slices: int) -> dict[str, np.ndarray]:
+    def _residuals(self, problem: Problem, x: torch.Tensor) -> dict[str, np.ndarray]:
         """The misfit relative to the data, and its root mean square in each ray's deviations."""
-        relative = over_noise = np.full(len(x), np.nan, np.float32)
-        # A formula solves no margins, so its volume does not hold all that its rays crossed.
+        y = problem.as_batch(problem.y)
+        relative = over_noise = np.full(len(y), np.nan, np.float32)
+        # A formula solves no overlap, so its volume does not hold all that its rays crossed.
         if self.solver.fits_model or not problem.operator.is_volume:
-            residual = problem.residual(x)
-            relative = ratio(norm(residual), norm(problem.y)).flatten().cpu().numpy()
+            residual = problem.as_batch(problem.residual(x))
+            relative = ratio(norm(residual), norm(y)).flatten().cpu().numpy()
             if problem.variance is not None:
-                squared = ratio(residual**2, problem.variance)
+                squared = ratio(residual**2, problem.as_batch(problem.variance))
                 over_noise = squared.flatten(1).mean(dim=1).sqrt().cpu().numpy()
         found = {"relative_residual": relative, "residual_over_noise": over_noise}
-        return {name: values.repeat(slices // len(x)) for name, values in found.items()}
+        return {name: values.repeat(x.shape[1] // len(y)) for name, values in found.items()}
 
-    def _solved(
-        self, posed: Posed, images: np.ndarray, deviation: np.ndarray, fit: dict[str, np.ndarray]
-    ) -> Solved:
-        scan = posed.scan
+    def _own(self, whole: Solved, posed: Posed, start: int) -> Solved:
+        """A tile's slices in the scan's units, without their overlap or a widened image's rim."""
+        scan, places = self.scan, start + np.array(posed.places)
         hu = scan.units == "hu"
         scale, origin = (HU_PER_UNIT, AIR_HU) if hu else (scan.attenuation_per_unit, 0)
-        figures = posed.findings | {name: values[posed.places] for name, values in fit.items()}
-        return Solved(
-            origin + scale * _kept(images, posed), scale * _kept(deviation, posed), figures
-        )
-
-
-def _kept(images: np.ndarray, posed: Posed) -> np.ndarray:
-    """Without the margins."""
-    shape = posed.scan.grid.shape
-    top, left = ((have - want) // 2 for have, want in zip(images.shape[-2:], shape, strict=True))
-    return images[posed.places, top : top + shape[0], left : left + shape[1]]
+        rows, columns = scan.grid.shape
+        top, left = np.subtract(posed.operator.grid.shape, scan.grid.shape) // 2
+        kept = places, slice(top, top + rows), slice(left, left + columns)
+        figures = posed.findings | {name: values[places] for name, values in whole.figures.items()}
+        return Solved(origin + scale * whole.images[kept], scale * whole.deviation[kept], figures)

@@ -4,7 +4,6 @@ A sampler's runs agree with each other far more than with the truth, so their sp
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +13,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from ctrecon.geometry import ScanGeometry
-from ctrecon.operators.filters import covered_arc_rad
+from ctrecon.operators.filters import is_limited_arc
+from ctrecon.operators.transform import Radon
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
-from ctrecon.volumes.posing import Posed
-from ctrecon.volumes.solving import LIMITED_ARC_RAD, BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 FEWEST_VIEWS, RESCANS = 4, 4
 SAME_RAD = 1e-4
@@ -64,8 +63,7 @@ class Trials(NamedTuple):
 
 def can_calibrate(geometry: ScanGeometry) -> bool:
     """What a missing wedge hides is in no view, and so in no trial."""
-    is_whole = covered_arc_rad(geometry) >= LIMITED_ARC_RAD
-    return is_whole and len(_directions(geometry)) >= FEWEST_VIEWS
+    return not is_limited_arc(geometry) and len(_directions(geometry)) >= FEWEST_VIEWS
 
 
 def _directions(geometry: ScanGeometry) -> np.ndarray:
@@ -76,42 +74,47 @@ def _directions(geometry: ScanGeometry) -> np.ndarray:
 
 
 class Deviation:
-    """For `BlockSolver`: of a batch, from its runs' mean and variance."""
+    """For `TileSolver`: of a problem, from its runs' mean and variance."""
 
     def __init__(self, geometry: ScanGeometry) -> None:
         self.is_calibrated = can_calibrate(geometry)
         self.runs = (1 + RESCANS) * self.is_calibrated
 
     def __call__(
-        self, job: BlockSolver, blocks: Sequence[Posed], problem: Problem, *runs: Tensor
+        self, job: TileSolver, problem: Problem, keys: list[int], *runs: Tensor
     ) -> np.ndarray:
-        mean, variance = (problem.slices(each).cpu().numpy() for each in runs)
+        mean, variance = (each[0].cpu().numpy() for each in runs)
         if not self.is_calibrated:
             return np.sqrt(smoothed(variance, FINE_PIXELS))
-        found = trials(job, blocks, problem)
+        found = trials(job, problem, keys)
         # Another method errs by its known distance from the pilot as well. Half of its square
         # keeps the share of errors within two deviations as it is.
         return np.sqrt(found.deviation() ** 2 + (mean - found.pilot) ** 2 / 2)
 
 
-def trials(job: BlockSolver, blocks: Sequence[Posed], problem: Problem) -> Trials:
+def trials(job: TileSolver, problem: Problem, keys: list[int]) -> Trials:
     """Scan the pilot again from angles between the scan's own, with noise like the scan's."""
-    posed, keys = blocks[0], [key for each in blocks for key in each.keys]
-    geometry, preset = posed.geometry, "fast" if job.solver.preset == "fast" else "default"
-    solver = Solver.choose("mcg", preset).suited(job.prior, cone=bool(geometry.cone))
+    assert isinstance(problem.operator, Radon)
+    geometry, preset = (
+        problem.operator.geometry,
+        "fast" if job.solver.preset == "fast" else "default",
+    )
+    solver = Solver.choose("mcg", preset)
     pilot = solver(problem, job.prior, Noise(job.seed, job.runs, keys))
     step_rad = np.median(np.diff(_directions(geometry))) / (RESCANS + 1)
     squares = torch.zeros_like(pilot)
     for number in range(1, RESCANS + 1):
         run = job.runs + number
         angles = tuple((np.array(geometry.angles_rad) + number * step_rad) % math.tau)
-        operator = job.operator_of(replace(posed, geometry=replace(geometry, angles_rad=angles)))
+        operator = problem.operator.at_angles(angles)
         y = operator(pilot)
         if problem.variance is not None:
-            y = y + problem.variance.sqrt() * Noise(job.seed, -run, keys[: len(y)]).like(y)
+            y = y + problem.variance.sqrt() * Noise(
+                job.seed, -run, keys[: len(problem.as_batch(y))]
+            ).like(y)
         again = replace(problem, y=y, operator=operator)
         squares += (solver(again, job.prior, Noise(job.seed, run, keys)) - pilot) ** 2
-    pilots, errors = (problem.slices(each).cpu().numpy() for each in (pilot, squares / RESCANS))
+    pilots, errors = (each[0].cpu().numpy() for each in (pilot, squares / RESCANS))
     return Trials(pilots, errors, preset)
 
 

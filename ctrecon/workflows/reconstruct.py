@@ -22,7 +22,6 @@ from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
 from ctrecon.series import PLAIN_SPREAD, Series, Stack
-from ctrecon.solvers.schedule import McgSettings
 from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
@@ -30,11 +29,11 @@ from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes, recording_warnings
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.version import VERSION
-from ctrecon.volumes.blocks import Block
 from ctrecon.volumes.destination import Destination
 from ctrecon.volumes.fit_report import report_findings, warn_of_unfamiliar_scan
 from ctrecon.volumes.posing import Posed
-from ctrecon.volumes.solving import BlockSolver, Solved
+from ctrecon.volumes.solving import Solved, TileSolver
+from ctrecon.volumes.tiles import Tile
 from ctrecon.volumes.uncertainty import Deviation, can_calibrate
 from ctrecon.workflows.values import Images, Reconstruction, paths_among, plain
 
@@ -68,7 +67,7 @@ def reconstruct(
     source: A path, `Scan`, `Series` or result; or an array of HU, or of line integrals.
     out: A folder for DICOM, or a `.npy`, `.nii.gz`, `.nrrd` or `.h5` file, where a stopped run goes
         on from its finished slices; or a `.png` of a few slices. Without it, all stays in memory.
-    shard: (k, n) does every n-th block. All shards but the last to finish return None.
+    shard: (k, n) does every n-th tile. All shards but the last to finish return None.
     """
     solver = Solver.choose(method, preset, settings)
     if samples < 1:
@@ -89,7 +88,7 @@ def reconstruct(
             raise InputError("--check adds lesions to a patient, so it needs a scan in HU")
         denoiser = as_prior(prior or "bundled", prior_range, device) if solver.uses_prior else None
         on = choose_device(device)
-        job = BlockSolver(scan, solver, denoiser, on, samples, seed, backend, volume)
+        job = TileSolver(scan, solver, denoiser, on, samples, seed, backend, volume)
         job.solver = job.solver.with_weights(Path(weights) if weights else None, job.operator, on)
         job.deviation = Deviation(scan.geometry) if samples > 1 else None
         assemble = functools.partial(_assemble, job, warnings)
@@ -103,7 +102,7 @@ def reconstruct(
 
 
 def _in_memory(
-    job: BlockSolver,
+    job: TileSolver,
     assemble: Assemble,
     save: Callable[[Figure], None] | None,
     progress: Progress | None,
@@ -112,7 +111,7 @@ def _in_memory(
     if save and len(job.scan) > MOST_SLICES:
         notes.info("The picture will show only %d slices; --slices saves the time", MOST_SLICES)
     advance = advancing(progress, len(job.scan))
-    solved = [each for _, each in job.solve_each(map(job.posed, job.blocks), advance)]
+    solved = [each for _, each in job.solve_each(map(job.posed, job.tiles), advance)]
     result = assemble(solved.__getitem__)
     if save:
         save(slice_sheet([Shown(result.series.label, result.series, result.deviation)]))
@@ -120,7 +119,7 @@ def _in_memory(
 
 
 def _to_files(
-    job: BlockSolver,
+    job: TileSolver,
     assemble: Assemble,
     destination: Destination,
     shard: Shard,
@@ -138,29 +137,29 @@ def _to_files(
     check()
     with partial.joined(check):
         warn_of_unfamiliar_scan(job)
-        mine = list(enumerate(job.blocks))[shard.index :: shard.count]
-        advance = advancing(progress, sum(len(block.slices) for _, block in mine))
-        pieces: dict[Block, str] = {}
+        mine = list(enumerate(job.tiles))[shard.index :: shard.count]
+        advance = advancing(progress, sum(len(tile.slices) for _, tile in mine))
+        pieces: dict[Tile, str] = {}
         reused = 0
 
         def unsolved() -> Iterator[Posed]:
             nonlocal reused
-            for number, block in mine:
-                sinograms = np.asarray(job.part(block).sinograms)
-                pieces[block] = digest(
+            for number, tile in mine:
+                sinograms = np.asarray(tile.part_of(job.scan).sinograms)
+                pieces[tile] = digest(
                     f"{partial.job} {number}".encode(), np.ascontiguousarray(sinograms).data
                 )
-                if partial.has(pieces[block]):
-                    reused += len(block.slices)
-                    advance(len(block.slices))
+                if partial.has(pieces[tile]):
+                    reused += len(tile.slices)
+                    advance(len(tile.slices))
                 else:
-                    yield job.posed(block, sinograms)
+                    yield job.posed(tile, sinograms)
 
-        for block, solved in job.solve_each(unsolved(), advance):
-            partial.save(pieces[block], solved.arrays())
+        for tile, solved in job.solve_each(unsolved(), advance):
+            partial.save(pieces[tile], solved.arrays())
         if reused:
             notes.info("%d slice(s) came from an earlier, unfinished run", reused)
-        with partial.finishing({number: pieces[block] for number, block in mine}) as everything:
+        with partial.finishing({number: pieces[tile] for number, tile in mine}) as everything:
             if everything is None:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None
@@ -175,13 +174,11 @@ def _to_files(
 
 
 def _assemble(
-    job: BlockSolver, warnings: list[str], load: Callable[[int], Solved]
+    job: TileSolver, warnings: list[str], load: Callable[[int], Solved]
 ) -> Reconstruction:
-    """Report the fit, and present the blocks as series that hold one block at a time."""
+    """Report the fit, and present the blocks as series that hold one tile at a time."""
     load = functools.lru_cache(maxsize=1)(load)
-    places = [
-        (number, i) for number, block in enumerate(job.blocks) for i in range(len(block.slices))
-    ]
+    places = [(number, i) for number, tile in enumerate(job.tiles) for i in range(len(tile.slices))]
 
     def series(field: str) -> Series:
         def plane(index: int) -> np.ndarray:
@@ -190,7 +187,7 @@ def _assemble(
 
         return job.scan.series(Stack((len(places), *job.scan.grid.shape), plane))
 
-    parts = [load(number).figures for number in range(len(job.blocks))]
+    parts = [load(number).figures for number in range(len(job.tiles))]
     figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     report_findings(figures, job)
     deviation = series("deviation") if job.deviation else None
@@ -215,9 +212,7 @@ def _read_back(series: Series, path: Path) -> Series:
     return replace(series, images=Stack(series.images.shape, lambda i: written().images[i]))
 
 
-def _derivation(job: BlockSolver) -> str:
-    settings, schedules = job.solver.settings, job.prior.schedules.values() if job.prior else ()
-    learned = settings.left_to(schedules) if isinstance(settings, McgSettings) else set()
+def _derivation(job: TileSolver) -> str:
     parts = {
         "method": job.solver.name,
         "views": job.scan.geometry.views,
@@ -226,7 +221,7 @@ def _derivation(job: BlockSolver) -> str:
         "samples": job.samples,
         "prior sha256": job.prior.sha256 if isinstance(job.prior, Prior) else "none",
         **({"weights sha256": job.solver.trained.sha256} if job.solver.trained else {}),
-        **settings.model_dump() | dict.fromkeys(learned, "learned"),
+        **job.solver.settings.model_dump(exclude_none=True),
         **job.scan.corrections.model_dump(exclude_defaults=True),
     }
     return f"ctrecon {VERSION}; " + "; ".join(f"{name} {value}" for name, value in parts.items())

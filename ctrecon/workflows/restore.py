@@ -159,7 +159,7 @@ def _slices(
     for index, plane in enumerate(series.planes):
         image = (series.reference().images[index] - AIR_HU) / HU_PER_UNIT
         problem = task_problem(image[None], missing, job.device, advance)
-        found = torch.cat(job.solutions(problem, slice_key(plane.height_mm)))[:, 0].cpu().numpy()
+        found = torch.cat(job.solutions(problem, slice_key(plane.height_mm)))[:, 0, 0].cpu().numpy()
         filled[:, index] = (AIR_HU + HU_PER_UNIT * found[:, missing]).clip(AIR_HU, MAX_HU)
     derivation = (
         f"ctrecon {VERSION}; {missing.sum()} pixels a slice inpainted by {job.solver.name}; "

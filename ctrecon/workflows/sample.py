@@ -75,7 +75,7 @@ def draw(
     if sde not in SAMPLERS:
         raise InputError(f"unknown SDE {sde!r}; {suggestion(sde, SAMPLERS)}")
     method, settings = SAMPLERS[sde]
-    solver = Solver.choose(method, settings={"steps": steps, **settings})
+    solver = Solver.choose(method, settings={"steps": steps, **settings}, is_ct=False)
     operator = Inpainting(torch.ones_like(like[0, 0], dtype=torch.bool), like.shape[1])
-    problem = Problem(torch.zeros_like(like), operator, advance=advance)
-    return solver(problem, prior, Noise(seed, 0, range(len(like))))
+    problem = Problem(torch.zeros_like(like)[:, None], operator, advance=advance)
+    return solver(problem, prior, Noise(seed, 0, range(len(like))))[:, 0]

@@ -1,5 +1,6 @@
 """The solvers on tensors, with any operator."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import count
@@ -49,19 +50,18 @@ def solve(
         kind = type(prior).__name__
         raise InputError(f"the prior must be a Denoiser or come from load_prior, and is a {kind}")
     problem, steps = _problem(as_tensor(y), operator, variance), count()
+
+    def as_asked(x: Tensor) -> Array:
+        return as_given(x.reshape(len(x), *operator.image_shape), y)
+
     if callback:
         shown = callback
-        problem = replace(
-            problem, watch=lambda x: shown(next(steps), as_given(x.detach().clone(), y))
-        )
-    solver = Solver.choose(method, preset, settings)
+        problem = replace(problem, watch=lambda x: shown(next(steps), as_asked(x.detach().clone())))
+    solver = Solver.choose(method, preset, settings, is_ct=isinstance(operator, Radon))
     if solver.uses_prior and prior is None:
         prior = load_prior(device=str(problem.y.device))
-    if isinstance(operator, Radon):
-        solver = solver.suited(prior, cone=operator.is_volume)
-    keys = range(len(problem.slices(problem.zeros())))
-    noises = (Noise(seed, run, keys) for run in range(solver.runs))
-    return as_given(torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0), y)
+    noises = (Noise(seed, run, range(math.prod(problem.shape[:2]))) for run in range(solver.runs))
+    return as_asked(torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0))
 
 
 def _problem(y: Tensor, operator: Operator, variance: Any) -> Problem:
@@ -73,12 +73,12 @@ def _problem(y: Tensor, operator: Operator, variance: Any) -> Problem:
             f"its shape is {tuple(y.shape)}"
         )
     if variance is None:
-        return Problem(y, operator)
+        return Problem.of_batch(y, operator)
     given = as_tensor(variance if isinstance(variance, Tensor) else np.asarray(variance)).to(y)
     if not (given >= 0).all():
         raise InputError("variance must not be negative or NaN")
     try:
-        return Problem(y, operator, given.expand_as(y).clone())
+        return Problem.of_batch(y, operator, given.expand_as(y).clone())
     except RuntimeError:
         shapes = f"{tuple(given.shape)}, which does not fit y's {tuple(y.shape)}"
         raise InputError(f"variance has the shape {shapes}") from None

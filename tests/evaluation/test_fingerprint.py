@@ -25,7 +25,7 @@ from ctrecon.priors.unet import UNet
 from ctrecon.solvers.diffusion import langevin_corrector
 from ctrecon.solvers.supervised.cgan import Cgan
 from ctrecon.solvers.table import METHODS, Solver
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 CPU = torch.device("cpu")
 HELPER = '''
@@ -118,7 +118,7 @@ def edit(monkeypatch, definition):
 
 def test_a_slow_row_follows_the_code_that_it_runs(keys, monkeypatch):
     before = keys()
-    used = langevin_corrector, SparseRadon, simulate_scan, NCSNpp, Prior, Solver, BlockSolver
+    used = langevin_corrector, SparseRadon, simulate_scan, NCSNpp, Prior, Solver, TileSolver
     for definition in (METHODS["mcg-pc"].function, ctrecon.ImageGrid, ctrecon.Series, *used):
         with monkeypatch.context() as patch:
             edit(patch, definition)

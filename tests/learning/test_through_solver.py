@@ -21,7 +21,7 @@ from ctrecon.priors.prior import Card, Prior, read_network
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.schedule import McgSettings, difficulty, steps_of
+from ctrecon.solvers.schedule import McgSettings, difficulty, schedule_for
 from ctrecon.solvers.table import Solver
 from tests.phantoms import body_hu
 
@@ -30,6 +30,21 @@ GRID = ImageGrid(32, 32, 1.5, 1.5)
 SMALL = {"solver.size": 32, "data.patch": 16, "solver.steps": {"fast": 2, "default": 3}}
 SMALL |= {"solver.views": [4, 12], "solver.usual_views": 6, "machine.precision": "float32"}
 LEARNED = ((0.4, 0.1, 1.0, 0.0, 2.0), (0.2, 0.0, 1.2, 0.1, 1.5), (0.1, 0.0, 1.4, 0.2, 1.0))
+
+
+class Trained(ctrecon.Denoiser):
+    def __init__(self, schedules):
+        self.schedules, self.seen = schedules, []
+
+    def __call__(self, x, sigma):
+        self.seen.append(sigma)
+        return x
+
+
+def scheduled(schedules, **settings):
+    operator = radon(GRID, covering_geometry(GRID, even_angles_rad(4)))
+    problem = Problem(torch.zeros(1, 1, *operator.measurement_shape), operator)
+    return schedule_for(problem, Trained(schedules), McgSettings(**settings))
 
 
 @pytest.fixture
@@ -71,7 +86,7 @@ def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
     prior = ctrecon.load_prior(weights, device="cpu")
     assert {name: len(rows) for name, rows in prior.schedules.items()} == {"fast": 2, "default": 3}
     assert prior.schedules["fast"][0][0] != pytest.approx(0.5, abs=1e-3)
-    assert Solver.choose("mcg", "fast").suited(prior).settings.steps == 2
+    assert len(scheduled(prior.schedules, schedule="fast").steps) == 2
     series = Series(Stack.of(body_hu(6)[5]), GRID, axial_planes(1, 1))
 
     def psnr_db(**options):
@@ -80,7 +95,7 @@ def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
 
     assert psnr_db(prior=prior) > psnr_db(settings={"steps": 3}) + 1
     record = ctrecon.reconstruct(series, views=6, prior=prior, settings={"spread": 1.5}).series
-    assert all(f"{each};" in record.derivation for each in ("sigma_max learned", "spread 1.5"))
+    assert "spread 1.5;" in record.derivation and "sigma_max" not in record.derivation
     later = ctrecon.load_prior(train("next", {"images": 1, "solver.learning_rate": 0}, weights))
     assert np.allclose(later.schedules["default"], prior.schedules["default"], atol=1e-6)
 
@@ -139,9 +154,11 @@ def test_a_batch_has_one_preset_so_that_ranks_take_as_long(train, tmp_path):
     assert (presets[:, 0] == presets.T).all() and set(presets[:, 0]) == {0, 1}
 
 
-def test_what_is_set_replaces_what_was_learned():
+def test_what_is_set_replaces_what_was_learned(monkeypatch):
+    monkeypatch.setattr("ctrecon.solvers.schedule.difficulty", lambda problem: 1)
+
     def table(**settings):
-        return np.array(steps_of(McgSettings(**settings), [LEARNED, LEARNED * 4]))
+        return np.array(scheduled({"fast": LEARNED, "best": LEARNED * 4}, **settings).steps)
 
     assert np.allclose(table(steps=3), LEARNED)
     assert table(steps=5)[:, 0] == pytest.approx([0.4, 0.3, 0.2, 0.15, 0.1])
@@ -165,9 +182,11 @@ def test_learned_sigmas_follow_the_share_that_each_slices_rays_fix():
     assert 1.3 * quiet < noisy == pytest.approx(factor(32, 0.1))
 
 
-def test_a_sigma_that_was_set_is_not_scaled():
+def test_a_sigma_that_was_set_is_not_scaled(monkeypatch):
+    monkeypatch.setattr("ctrecon.solvers.schedule.difficulty", lambda problem: 4)
+
     def sigmas(**settings):
-        return [step.sigma for step in steps_of(McgSettings(steps=3, **settings), [LEARNED], 4)]
+        return [step.sigma for step in scheduled({"default": LEARNED}, **settings).steps]
 
     assert sigmas() == pytest.approx([1.6, 0.8, 0.4])
     assert sigmas(sigma_max=0.4) == pytest.approx([0.4, 0.4, 0.4])
@@ -186,32 +205,32 @@ def test_a_slices_result_does_not_depend_on_the_noise_of_the_others(orientations
     solver = Solver.choose(settings={"steps": 3})
 
     def solved(at):
-        return solver(
-            Problem(y[at], operator, variance[at]), prior, Noise(0, [3 * n for n in at], at)
-        )
+        problem = Problem.of_batch(y[at], operator, variance[at])
+        return solver(problem, prior, Noise(0, [3 * n for n in at], at))
 
     torch.testing.assert_close(
         solved([0, 1]), torch.cat([solved([0]), solved([1])]), atol=1e-4, rtol=0
     )
 
 
-def test_a_short_arc_keeps_the_learned_noise_levels():
-    class Trained(ctrecon.Denoiser):
-        schedules = {"default": LEARNED}  # noqa: RUF012
+def test_a_short_arc_gets_twice_the_steps_between_the_learned_noise_levels():
+    def sigmas(**settings):
+        prior = Trained({"default": LEARNED})
+        ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=prior, settings=settings)
+        return np.array(prior.seen)
 
-        def __call__(self, x, sigma):
-            seen.append(sigma)
-            return x
+    operator = radon(GRID, covering_geometry(GRID, even_angles_rad(4, 90)))
+    assert sigmas() / sigmas()[0] == pytest.approx([1, 0.8, 0.6, 0.45, 0.35, 0.25])
+    assert sigmas(gradient="backward", steps=2) == pytest.approx([0.7, 0.107])  # the rule's
 
-    seen, operator = [], radon(GRID, covering_geometry(GRID, even_angles_rad(4, 90)))
-    ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained())
-    assert np.divide(seen, seen[0]) == pytest.approx([1, 0.5, 0.25])
-    seen.clear()
-    backward = {"gradient": "backward", "steps": 2}
-    ctrecon.solve(operator(torch.ones(1, 32, 32)), operator, prior=Trained(), settings=backward)
-    assert seen == pytest.approx([0.5, 0.107])  # the rule's
-    settings = Solver.choose().suited(Trained(), limited_arc=True).settings
-    assert (settings.steps, settings.cg_steps, "sigma_max" in settings.given) == (6, 18, False)
+
+def test_solve_gives_what_reconstruct_gives_on_a_short_arc():
+    options = {"views": 8, "arc_deg": 100, "pixel_size_mm": 1.5, "ideal": True}
+    scan = ctrecon.simulate(body_hu(1), **options)
+    y = np.asarray(scan.sinograms) / scan.attenuation_per_unit
+    solved = ctrecon.solve(y, radon(scan.grid, scan.geometry), preset="fast")
+    wanted = np.asarray(ctrecon.reconstruct(scan, preset="fast"))
+    assert 2000 * solved - 1000 == pytest.approx(wanted, abs=0.5)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import torch
 import ctrecon
 from ctrecon import InputError, load_prior
 from ctrecon.solvers.diffusion import langevin_corrector, reverse_predictor
+from ctrecon.solvers.problem import Problem
 
 diffusers = pytest.importorskip("diffusers")
 
@@ -76,7 +77,8 @@ def test_the_predictor_and_corrector_are_the_ve_schedulers(tmp_path):
     found = reverse_predictor(x, denoised, sigma, next_sigma, noise(1))
     torch.testing.assert_close(found, wanted.prev_sample, atol=1e-4, rtol=0)
     wanted = scheduler.step_correct(score, x, torch.Generator().manual_seed(1))
-    found = langevin_corrector(x, denoised, sigma, noise(1), 0.16, "adaptive")
+    whole = ctrecon.Inpainting(torch.ones(x.shape[-2:]), x.shape[1])
+    found = langevin_corrector(Problem(x, whole), x, denoised, sigma, noise(1), 0.16, "adaptive")
     torch.testing.assert_close(found, wanted.prev_sample, atol=1e-4, rtol=0)
 
 

@@ -1,13 +1,12 @@
 """What the samplers must deliver with the bundled priors."""
 
-import numpy as np
 import torch
 
 import ctrecon
 from ctrecon import ImageGrid, radon
 from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from tests.phantoms import ELLIPSES, disc, draw, relative_error
+from tests.phantoms import ELLIPSES, draw, relative_error
 
 GRID = ImageGrid(64, 64, 1.25, 1.25)
 BODY = torch.from_numpy(draw(ELLIPSES, GRID))[None] * 0.53
@@ -28,27 +27,14 @@ def test_the_fast_preset_does_not_keep_the_noise_of_many_views():
     assert error(180) < error(15) < error(180, spread=10)
 
 
-def test_the_boost_keeps_more_of_a_faint_lesion_with_a_plain_denoiser():
-    plain = ctrecon.load_prior()
-    plain.schedules, plain.takes_hints = {}, False
-    operator, site = projector(8), draw(disc(5, 2, -14), GRID)
-    y = operator(BODY), operator(BODY - 0.025 * torch.from_numpy(site))
-
-    def kept(**settings):
-        without, with_lesion = (
-            ctrecon.solve(data, operator, prior=plain, settings=settings) for data in y
-        )
-        return np.average((without - with_lesion)[0], weights=site) / 0.025
-
-    assert kept() + 0.01 < kept(contrast_boost=0.4) < 1
-
-
 def test_the_bundled_ncsnpp_is_small_and_lets_the_papers_sampler_beat_sirt():
     prior, operator = ctrecon.load_prior("bundled-ncsnpp"), projector(8)
     assert prior.card.network["kind"] == "ncsnpp"
     assert BUNDLED["bundled-ncsnpp"].stat().st_size <= 10e6
     y, settings = operator(BODY), {"steps": 100, "sigma_max": 0.5}
-    sampled = ctrecon.solve(y, operator, method="mcg-pc", prior=prior, settings=settings)
+    sampled = ctrecon.solve(
+        y, operator, method="mcg-pc", preset="paper", prior=prior, settings=settings
+    )
     plain = ctrecon.solve(y, operator, method="art")
     assert relative_error(sampled, BODY) < 0.7 * relative_error(plain, BODY)
 

@@ -67,7 +67,7 @@ operators = pytest.mark.parametrize("operator", OPERATORS, ids=["inpainting", "c
 @operators
 def test_the_gradient_is_tangent_to_a_linear_manifold_and_the_projection_is_not(operator):
     prior, random = Plane(), torch.Generator().manual_seed(1)
-    x, truth = torch.randn(2, 1, 3, 8, 8, generator=random).double()
+    x, truth = torch.randn(2, 1, 1, 3, 8, 8, generator=random).double()
     problem = Problem(operator(truth), operator)
     start = x.clone().requires_grad_()
     assert prior.share_off(misfit_gradient(problem, prior(start, 0.5), start)) < 1e-12

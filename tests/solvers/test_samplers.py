@@ -11,7 +11,8 @@ from ctrecon.priors.prior import Card, Prior
 from ctrecon.solvers.diffusion import denoise_with_pullback, langevin_corrector, misfit_gradient
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
-from ctrecon.solvers.table import METHODS, Solver
+from ctrecon.solvers.table import METHODS, Method, Solver
+from ctrecon.support.tables import Table
 from tests.phantoms import ELLIPSES, draw, relative_error
 
 UNTRAINED = [name for name in METHODS if not Solver.choose(name).supervised]
@@ -52,7 +53,7 @@ class Gaussian(Denoiser):
         return y, (self.mean + gain @ offset).view(SIZE, SIZE), float(deviation)
 
 
-def distance_to_posterior_mean(method, settings, variance=0.0):
+def distance_to_posterior_mean(method, settings, variance=0.0, preset="default"):
     """Of the samples' mean, and of one sample from that mean; both in posterior deviations."""
     prior = Gaussian()
     y, mean, deviation = prior.posterior(variance)
@@ -61,6 +62,7 @@ def distance_to_posterior_mean(method, settings, variance=0.0):
         OPERATOR,
         variance=variance or None,
         method=method,
+        preset=preset,
         settings=settings,
         prior=prior,
     )
@@ -135,7 +137,7 @@ def test_a_carried_change_acts_on_the_bundled_prior_as_its_gradient_does(
 @pytest.mark.parametrize("consistency", ["paper", "released"])
 def test_mcg_pc_samples_near_the_gaussian_posterior(consistency):
     settings = {"steps": 300, "consistency": consistency, "alpha": 0.01}
-    bias, spread = distance_to_posterior_mean("mcg-pc", settings)
+    bias, spread = distance_to_posterior_mean("mcg-pc", settings, preset="paper")
     assert bias < 0.9
     assert 0.6 < spread < 1.6
 
@@ -159,9 +161,9 @@ class Credulous(Denoiser):
 def test_the_fixed_corrector_step_does_not_run_away():
     def noise_after(rule):
         noise, x = Noise(0, 0, [0]), torch.zeros(1, 64, 64)
-        x = 0.13 * noise.like(x)
+        x, problem = 0.13 * noise.like(x), Problem(OPERATOR(x[:, :SIZE, :SIZE]), OPERATOR)
         for _ in range(30):
-            x = langevin_corrector(x, Credulous()(x, 0.1), 0.1, noise.like(x), 0.246, rule)
+            x = langevin_corrector(problem, x, Credulous()(x, 0.1), 0.1, noise.like(x), 0.246, rule)
         return float(x.std())
 
     assert noise_after("adaptive") > 10
@@ -181,7 +183,7 @@ def slope(function, x, direction, step=1e-5):
 
 def test_the_gradients_match_finite_differences():
     random = torch.Generator().manual_seed(0)
-    x, truth, direction = torch.rand(3, 1, SIZE, SIZE, generator=random).double()
+    x, truth, direction = torch.rand(3, 1, 1, SIZE, SIZE, generator=random).double()
     prior, problem = Curved(), Problem(OPERATOR(truth), OPERATOR)
 
     def paper_misfit(x):
@@ -202,7 +204,7 @@ def test_the_gradients_match_finite_differences():
 def test_a_released_sweep_is_the_authors():
     """Predictor, corrector, then 0.1 of the gradient through the corrector's own network pass."""
     prior, sigma, next_sigma = Curved(), 0.5, 0.4
-    problem = Problem(OPERATOR(torch.ones(1, SIZE, SIZE).double()), OPERATOR)
+    problem = Problem(OPERATOR(torch.ones(1, 1, SIZE, SIZE).double()), OPERATOR)
     noise = Noise(0, 0, [0])
     x, z_predictor, z_corrector = (noise.like(problem.zeros()) for _ in range(3))
     x, drop = sigma * x, sigma**2 - next_sigma**2
@@ -223,7 +225,7 @@ def test_a_released_sweep_is_the_authors():
             return super().__call__(x, sigma)
 
     settings = {"steps": 1, "sigma_max": sigma, "sigma_min": next_sigma, "consistency": "released"}
-    Solver.choose("mcg-pc", settings=settings)(problem, Watched(), Noise(0, 0, [0]))
+    Solver.choose("mcg-pc", "paper", settings)(problem, Watched(), Noise(0, 0, [0]))
     assert relative_error(shown[-1], wanted) < 1e-9
 
 
@@ -272,7 +274,7 @@ def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
 def short_run(method, operator, device, variance):
     card = Card(network={"widths": [8], "blocks": 1}, hu_range=(-1000, 1000), sigma_range=(0.01, 1))
     prior = Prior(build_network(card.network), card, device)
-    y = torch.ones(2, *operator.measurement_shape, device=device)
+    y = torch.ones(1, 2, *operator.measurement_shape, device=device)
     problem = Problem(y, operator, variance and variance * y, torch.ones(1, device=device))
     solver = Solver.choose(method, settings={} if method == "fbp" else {"steps": 2})
     return solver(problem, prior, Noise(0, 0, [0, 1]))
@@ -286,6 +288,36 @@ def test_every_solver_runs_on_cuda(method, variance, backend):
     found = short_run(method, operator, torch.device("cuda", 0), variance)
     assert found.is_cuda
     assert found.isfinite().all()
+
+
+@pytest.mark.parametrize(("method", "steps"), [("mcg-pc", 250), ("score-ct", 400)])
+def test_the_papers_samplers_are_tuned_for_ct_unless_its_own_settings_are_asked_for(method, steps):
+    def chosen(preset, is_ct=True):
+        return Solver.choose(method, preset, is_ct=is_ct).settings
+
+    assert (chosen("default").steps, chosen("default").sigma_max < 1) == (steps, True)
+    assert (chosen("paper").steps, chosen("paper").sigma_max) == (2000, None)
+    assert chosen("default", is_ct=False) == chosen("paper")
+    with pytest.raises(ctrecon.InputError, match="mcg-pc"):
+        Solver.choose("mcg", "paper")
+
+
+@pytest.mark.parametrize("operator", [OPERATOR, Halving()], ids=["radon", "own"])
+def test_a_method_sees_stacks_of_slices_and_the_user_their_own_shapes(operator, monkeypatch):
+    def method(problem, prior, settings, noise):
+        x = problem.zeros()
+        assert x.shape == (3, 1, *operator.image_shape)
+        return prior(x, 0.1)
+
+    class Own(Denoiser):
+        def __call__(self, x, sigma):
+            assert x.shape == (3, *operator.image_shape)
+            return x + 1
+
+    monkeypatch.setitem(METHODS, "new", Method(method, Table, uses_prior=True))
+    y = torch.zeros(3, *operator.measurement_shape)
+    found = ctrecon.solve(y, operator, method="new", prior=Own())
+    assert torch.equal(found, torch.ones(3, *operator.image_shape))
 
 
 def test_noise_belongs_to_the_slice():

@@ -1,4 +1,4 @@
-"""A GPU takes slabs, samples and cases together, and gives what the CPU gives one by one."""
+"""A GPU takes tiles, samples and cases together, and gives what the CPU gives one by one."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.table import Solver
 from ctrecon.volumes.capacity import BYTES_A_VALUE
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 from tests.dicom_builders import write_base
 from tests.phantoms import body_hu
 
@@ -29,7 +29,7 @@ SLICE_BYTES = 16 * 16 * BYTES_A_VALUE
 
 @pytest.fixture
 def volume(tmp_path):
-    """Three slabs of coupled slices."""
+    """Three tiles of coupled slices."""
     write_base(tmp_path / "volume", body_hu(18), PixelSpacing=[1.5, 1.5])
     return tmp_path / "volume"
 
@@ -42,9 +42,9 @@ def batches(monkeypatch):
         most = np.inf
 
     def counting(self, problem, prior, noise):
-        if len(problem.y) > sizes.most:
+        if (slices := problem.y.shape[:2].numel()) > sizes.most:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        sizes.append(len(problem.y))
+        sizes.append(slices)
         return call(self, problem, prior, noise)
 
     sizes, call = Batches(), Solver.__call__
@@ -105,7 +105,7 @@ def test_batches_follow_the_free_memory_and_change_nothing(volume, batches, free
         assert found.relative_residual == pytest.approx(wanted.relative_residual, rel=0.01)
 
 
-def test_a_batch_that_does_not_fit_is_halved_until_one_slab_fails(volume, batches, free):
+def test_a_batch_that_does_not_fit_is_halved_until_one_tile_fails(volume, batches, free):
     wanted = ctrecon.reconstruct(volume, device="cpu", **SHORT)
     free(1000)
     batches[:], batches.most = [], 12
@@ -116,7 +116,7 @@ def test_a_batch_that_does_not_fit_is_halved_until_one_slab_fails(volume, batche
         ctrecon.reconstruct(volume, device="cpu", **SHORT)
 
 
-def test_slabs_of_one_batch_are_stored_and_sharded_apart(volume, tmp_path, batches, free):
+def test_tiles_of_one_batch_are_stored_and_sharded_apart(volume, tmp_path, batches, free):
     wanted = ctrecon.reconstruct(volume, device="cpu", **SHORT)
     batches.clear()
     free(1000)
@@ -127,7 +127,7 @@ def test_slabs_of_one_batch_are_stored_and_sharded_apart(volume, tmp_path, batch
     assert batches == [12, 6]
 
 
-def test_slabs_that_a_truncated_object_widens_stay_apart(batches, free):
+def test_tiles_that_a_truncated_object_widens_stay_apart(batches, free):
     hu = np.full((18, 32, 32), -1000.0)
     hu[:12, 12:20, 12:20] = hu[12:, 3:29, 3:29] = 0
     images = Stack(hu.shape, hu.__getitem__)
@@ -137,11 +137,11 @@ def test_slabs_that_a_truncated_object_widens_stay_apart(batches, free):
     narrow = replace(scan.geometry, detectors=lines.shape[-1])
     scan = replace(scan, sinograms=Stack(lines.shape, lines.__getitem__), geometry=narrow)
     scan = replace(scan, faultless=False)
-    job = BlockSolver(scan, Solver.choose("art", settings={"steps": 2}), None, torch.device("cpu"))
-    wanted = [job.solve(slab).images for slab in job.blocks]
+    job = TileSolver(scan, Solver.choose("art", settings={"steps": 2}), None, torch.device("cpu"))
+    wanted = [job.solve(tile).images for tile in job.tiles]
     batches.clear()
     free(1000)
-    found = [slab.images for _, slab in job.solve_each(map(job.posed, job.blocks))]
+    found = [tile.images for _, tile in job.solve_each(map(job.posed, job.tiles))]
     assert batches == [12, 6]
     assert np.array(found) == pytest.approx(np.array(wanted), abs=0.05)
 

@@ -21,7 +21,7 @@ from ctrecon.io.images.series_files import read_series
 from ctrecon.measurement.intake.options import ScanOptions
 from ctrecon.measurement.intake.sources import open_scan
 from ctrecon.series import Stack, axial_planes
-from ctrecon.volumes import blocks
+from ctrecon.volumes import tiles
 from tests import ct_pd, solids
 from tests import dicom_builders as dicom
 
@@ -69,8 +69,8 @@ def solve(tmp_path, caplog):
 
 
 @pytest.fixture
-def shallow_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "CONE_BLOCK_SLICES", 7)
+def shallow_tiles(monkeypatch):
+    monkeypatch.setattr(tiles, "MAX_CROSSED_SLICES", 7)
 
 
 @pytest.mark.parametrize("geometry", ["cone", "helical"])
@@ -113,11 +113,11 @@ def test_a_patient_longer_than_the_cone_is_right_to_the_ends(
 
 @pytest.mark.parametrize("geometry", ["cone", "helical"])
 @pytest.mark.parametrize("ideal", [False, True])
-def test_blocks_leave_no_seam(geometry, ideal, monkeypatch, caplog):
+def test_tiles_leave_no_seam(geometry, ideal, monkeypatch, caplog):
     scan = ctrecon.simulate(SERIES, geometry=geometry, views=15, ideal=ideal, **DISTANCES)
     whole = hu(scan, settings=FEW_STEPS)
-    monkeypatch.setattr(blocks, "CONE_BLOCK_SLICES", 7)
-    assert len(blocks.blocks_of(scan)) == 3
+    monkeypatch.setattr(tiles, "MAX_CROSSED_SLICES", 7)
+    assert len(tiles.tiles_of(scan)) == 3
     errors = [list(map(rmse, each, TRUTH)) for each in (hu(scan, settings=FEW_STEPS), whole)]
     assert (np.divide(*errors) < 1.25).all()
     assert not [each for each in caplog.records if each.levelno >= logging.WARNING]
@@ -266,11 +266,11 @@ def test_dicom_ct_pd_lands_where_the_patient_lies(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("geometry", ["cone", "helical"])
-def test_a_killed_run_and_shards_give_the_same_pixels(tmp_path, geometry, shallow_blocks, caplog):
+def test_a_killed_run_and_shards_give_the_same_pixels(tmp_path, geometry, shallow_tiles, caplog):
     scan, options = tmp_path / "s.h5", {"settings": {"steps": 2}}
     ctrecon.simulate(SERIES, geometry=geometry, views=8, photons=1e5, out=scan)
     script = (
-        "import os, ctrecon, ctrecon.volumes.blocks as b\nb.CONE_BLOCK_SLICES = 7\n"
+        "import os, ctrecon, ctrecon.volumes.tiles as t\nt.MAX_CROSSED_SLICES = 7\n"
         f"ctrecon.reconstruct({str(scan)!r}, out={str(tmp_path / 'x.npy')!r}, **{options},\n"
         f"  progress=lambda done, total: done > 14 and os.kill(os.getpid(), {signal.SIGKILL}))"
     )
@@ -291,7 +291,7 @@ def test_a_longer_helix_reads_no_more_at_once():
             VOLUME.plane,
             axial_planes(slices, 2.5, 2.5),
         )
-        found = blocks.blocks_of(ctrecon.simulate(series, geometry="helical", views=12))
+        found = tiles.tiles_of(ctrecon.simulate(series, geometry="helical", views=12))
         return max(len(block.views) for block in found)
 
     assert largest(960) <= 1.2 * largest(96)

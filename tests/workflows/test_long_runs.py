@@ -12,7 +12,7 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 from tests import dicom_builders as dicom
 from tests.phantoms import body_hu
 
@@ -27,15 +27,15 @@ def whole(body):
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The slabs that are really computed."""
-    slabs, solve = [], BlockSolver.solve_together
+    """The tiles that are really computed."""
+    tiles, solve = [], TileSolver.solve_together
 
     def counting(self, batch, *arguments):
-        slabs.extend(posed.block.slices for posed in batch)
+        tiles.extend(posed.tile.slices for posed in batch)
         return solve(self, batch, *arguments)
 
-    monkeypatch.setattr(BlockSolver, "solve_together", counting)
-    return slabs
+    monkeypatch.setattr(TileSolver, "solve_together", counting)
+    return tiles
 
 
 def interrupt(body, out, **options):

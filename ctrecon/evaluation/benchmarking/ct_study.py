@@ -45,7 +45,7 @@ from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
 from ctrecon.volumes.posing import Posed
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50
@@ -191,31 +191,28 @@ class CtStudy(Study):
         if (solver := self.solver(job)) is None:
             return self._own_function(job, prior)
 
-        def block_solver(job: Job) -> BlockSolver:
+        def tile_solver(job: Job) -> TileSolver:
             scan = self.scan(job.scan, job.case, job.disc)
             settings = job.row.samples, self.seed, self.backend
-            return BlockSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
+            return TileSolver(scan, solver, prior, self.device, *settings, radon=self._radon)
 
         def posing(job: Job) -> Callable[[], Posed]:
             """Preparing the rays is part of a method's time, and simulating them is not."""
             sinograms = self._measured(job.scan, job.case, job.disc)
-            own = block_solver(job)
-            return partial(own.posed, own.blocks[0], sinograms)
+            own = tile_solver(job)
+            return partial(own.posed, own.tiles[0], sinograms)
 
-        blocks, jobs, poses = block_solver(job), [job], [posing(job)]
-        blocks.capacity, first = self.capacity(job.row), poses[0]()
-        for other in islice(self._fellows(job), blocks.blocks_at_once(first) - 1):
-            if first.is_like((pose := posing(other))()):
+        tiles, jobs, poses = tile_solver(job), [job], [posing(job)]
+        tiles.capacity, first = self.capacity(job.row), poses[0]()
+        for other in islice(self._fellows(job), tiles.tiles_at_once(first) - 1):
+            if first.can_join((pose := posing(other))()):
                 jobs.append(other)
                 poses.append(pose)
-        assert isinstance(first.grid, ImageGrid)
-        self._operator(first.grid, first.geometry, blocks.backend)
+        self._operator(first.operator.grid, first.operator.geometry, tiles.backend)
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
-                return [
-                    block.images[0] for block in blocks.solve_together([pose() for pose in poses])
-                ]
+                return [tile.images[0] for tile in tiles.solve_together([pose() for pose in poses])]
 
         return Batch(jobs, solve)
 
@@ -224,10 +221,13 @@ class CtStudy(Study):
         scan = self.scan(job.scan, job.case, job.disc)
         sinograms = self._measured(job.scan, job.case, job.disc)
         y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
-        problem = Problem(y.float(), self._operator(scan.grid, scan.geometry, self.backend))
+        problem = Problem.of_batch(
+            y.float(), self._operator(scan.grid, scan.geometry, self.backend)
+        )
         run = partial(self.function(job.row), problem)
         return Batch(
-            [job], lambda: [AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0].cpu().numpy()]
+            [job],
+            lambda: [AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0, 0].cpu().numpy()],
         )
 
     def _fellows(self, job: Job) -> Iterator[Job]:

@@ -56,8 +56,10 @@ class OwnFunction:
     def __call__(self, problem: Problem, prior: Denoiser, seed: int) -> torch.Tensor:
         with torch.random.fork_rng():
             torch.manual_seed(seed)
-            x = self.function(problem.y.clone(), problem.operator, prior, **self.settings)
-        shape = problem.zeros().shape
+            x = self.function(
+                problem.as_batch(problem.y).clone(), problem.operator, prior, **self.settings
+            )
+        shape = 1, *problem.operator.image_shape
         found = tuple(x.shape) if hasattr(x, "shape") else type(x).__name__
         if found != shape or not (x := torch.as_tensor(x)).isfinite().all():
             raise InputError(
@@ -65,7 +67,7 @@ class OwnFunction:
             )
         if x.abs().max() > LARGEST_VALUE:
             notes.warning("%s diverged, or did not return x = (HU + 1000) / 2000", self.name)
-        return x.detach().to(problem.y)
+        return x.detach().to(problem.y).reshape(problem.shape)
 
 
 def read_own_result(path: Path, shape: tuple[int, ...]) -> np.ndarray:

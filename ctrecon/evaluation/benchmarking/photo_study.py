@@ -134,7 +134,7 @@ def photo_sections(study: PhotoStudy) -> list[Section]:
     return [
         *sections,
         Section("Pictures", ranking, figures=_pictures(study)),
-        study.protocol(data, digest(study.case_hashes), study.solver),
+        study.protocol(data, digest(study.case_hashes)),
     ]
 
 

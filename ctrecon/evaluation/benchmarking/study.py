@@ -147,8 +147,8 @@ class Study(ABC):
         roots: list[object] = [type(self).prepared]
         if solver := self.solver(job):
             method = METHODS[solver.name]
-            values += solver, method.fits_model, method.limited_arc, method.cone
-            roots += filter(None, (Solver, method.function, method.settings, method.learned))
+            values += solver, method.fits_model
+            roots += Solver, method.function, method.settings
         elif job.row.function:
             values.append(self.function(job.row).identity)
             roots.append(OwnFunction.__call__)
@@ -255,14 +255,15 @@ class Study(ABC):
             return job.row.training
         return training_time(weights) if (weights := self.weights_of(job)) else ""
 
-    def _describe(self, job: Job, solver: Solver | None) -> tuple[str, str]:
+    def _describe(self, job: Job) -> tuple[str, str]:
         """A row's method in full, and what was spent on training it."""
-        row, weights = job.row, self.weights_of(job)
+        row, solver, weights = job.row, self.solver(job), self.weights_of(job)
         network = f"; {weights.card.network}, sha256 {weights.sha256}" if weights else ""
         if solver is None:
             source = f"{row.function}, {row.settings}" if row.function else "a folder of results"
             return source + network, row.training
-        method = f"{solver.name}, {max(row.samples, solver.runs)} run(s), {solver.settings}"
+        runs = max(row.samples, solver.runs)
+        method = f"{solver.name}, {runs} run(s), {solver.settings.in_words()}"
         if weights is None:
             return method, "None"
         if isinstance(weights, Trained):
@@ -271,12 +272,10 @@ class Study(ABC):
             whose = f"The prior {row.prior}" if row.prior else "The shared prior"
         return method + network, f"{whose}: {training_budget(weights)}"
 
-    def protocol(
-        self, data: str, data_hash: str, solver: Callable[[Job], Solver | None]
-    ) -> Section:
+    def protocol(self, data: str, data_hash: str) -> Section:
         budgets, methods = [], {}
         for job in {(job.scan, job.row.label): job for job in self.jobs}.values():
-            methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job, solver(job))
+            methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job)
             budgets.append(
                 (job.row.label, budget, self.training_time(job) if job.row.method else "")
             )

@@ -10,7 +10,7 @@ from ctrecon.evaluation.benchmarking.study import Batch, Job
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.series import EvenStack, Stack
 from ctrecon.support.resample import resize
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 
 @dataclass(eq=False)
@@ -28,13 +28,11 @@ class VolumeStudy(CtStudy):
         solver, scan = self.solver(job), self.scan(job.scan, job.case)
         assert solver is not None
         scan = replace(scan, sinograms=Stack.of(self._measured(job.scan, job.case, None)))
-        own = BlockSolver(
-            scan, solver, prior, self.device, job.row.samples, self.seed, self.backend
-        )
+        own = TileSolver(scan, solver, prior, self.device, job.row.samples, self.seed, self.backend)
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
-                solved = own.solve_each(map(own.posed, own.blocks))
+                solved = own.solve_each(map(own.posed, own.tiles))
                 return [np.concatenate([each.images for _, each in solved])]
 
         return Batch([job], solve)

@@ -6,7 +6,6 @@ from itertools import product
 from matplotlib.figure import Figure
 
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
-from ctrecon.evaluation.benchmarking.study import Job
 from ctrecon.evaluation.pictures import ERROR_HU, gallery
 from ctrecon.evaluation.reports.lesion_report import lesion_sections
 from ctrecon.evaluation.reports.published import PUBLISHED, RECENT, SOURCE, VIEWS, published_figures
@@ -20,10 +19,8 @@ from ctrecon.evaluation.reports.summary import (
 )
 from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM
-from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
 from ctrecon.units import WINDOWS_HU
-from ctrecon.volumes.solving import BlockSolver
 
 QUALITY = (
     *(PSNR, SSIM, Column("rmse_hu", "RMSE, HU", 1)),
@@ -145,12 +142,5 @@ def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
 
 
 def _protocol(study: CtStudy) -> Section:
-    def solver(job: Job) -> Solver | None:
-        """With the settings that its scan gives it."""
-        if (chosen := study.solver(job)) is None:
-            return None
-        scan, prior = study.scan(job.scan, job.case), study.prior_of(job.row)
-        return BlockSolver(scan, chosen, prior, study.device).solver
-
     data = f"{len(study.cases)} {study.unit}s of {len(set(study.patients))} patients"
-    return study.protocol(data, digest(study.case_hashes), solver)
+    return study.protocol(data, digest(study.case_hashes))

@@ -15,7 +15,7 @@ from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
-from ctrecon.volumes.solving import BlockSolver
+from ctrecon.volumes.solving import TileSolver
 
 VIEWS_LOG_DEVIATION = 0.6
 # Of the image's diagonal, as in clinical scanners and in benches with a narrow fan.
@@ -55,7 +55,7 @@ def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
 
 
 class ScannedSamples(NoisySamples):
-    """(preset, image, data, their variance, scan's seed, pixel size, cg_steps), and a noisy patch.
+    """(preset, image, data, their variance, scan's seed, pixel size), and a noisy patch.
 
     The rays are simulated and prepared as `reconstruct` does it. Exact data have no variance.
     """
@@ -87,11 +87,11 @@ class ScannedSamples(NoisySamples):
         source = ImageGrid(len(hu), len(hu), native_mm, native_mm)
         series = Series(Stack.of(hu), source, axial_planes(1, 1))
         scan = simulate_scan(series, grid, geometry, ideal=ideal, photons=photons, seed=seed)
-        job = BlockSolver(scan, Solver.choose("mcg"), None, torch.device("cpu"))
-        posed = job.posed(job.blocks[0])
+        job = TileSolver(scan, Solver.choose("mcg"), None, torch.device("cpu"))
+        posed = job.posed(job.tiles[0])
         variance = np.empty(0, np.float32) if posed.variance is None else posed.variance[0]
         image = (series.reference(grid).images[0] - AIR_HU) / HU_PER_UNIT
-        facts = np.array(seed), np.array(pixel_mm), np.array(job.solver.settings.cg_steps)  # type: ignore[attr-defined]
+        facts = np.array(seed), np.array(pixel_mm)
         return image, posed.y[0], variance, *facts, *super().draw(chosen, random)
 
     @staticmethod

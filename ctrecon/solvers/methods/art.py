@@ -18,7 +18,7 @@ class ArtSettings(Table):
 def art(problem: Problem, settings: ArtSettings) -> Tensor:
     """x += C A^T R (y - A x), for R and C the inverse row and column sums of A."""
     operator, x = problem.operator, problem.zeros()
-    row_sums = operator(torch.ones_like(x[:1]))
+    row_sums = operator(x.new_ones(operator.image_shape))
     column_sums = operator.T(torch.ones_like(row_sums))
     for _ in problem.track(range(settings.steps), lambda: x):
         x = x + ratio(operator.T(ratio(problem.residual(x), row_sums)), column_sums)

@@ -15,7 +15,8 @@ class CganSettings(Table):
 
 @torch.no_grad()
 def cgan(problem: Problem, trained: Trained, _settings: Table) -> Tensor:
-    sparse = trained.sinograms(problem.y, problem.operator)
+    sparse = trained.sinograms(problem.as_batch(problem.y), problem.operator)
     dense = pasted(sparse, trained.network.complete(sparse))
     problem.advance(1)
-    return dense_radon(trained.network.shape.size, dense.device).fbp(dense[:, 0]).to(problem.y)
+    images = dense_radon(trained.network.shape.size, dense.device).fbp(dense)
+    return images.reshape(problem.shape).to(problem.y)

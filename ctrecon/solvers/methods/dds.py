@@ -7,7 +7,7 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
-from ctrecon.operators.linear import inner, ratio
+from ctrecon.operators.linear import ratio
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.solvers.diffusion import LARGEST_SPREAD, noise_levels
 from ctrecon.solvers.noise import Noise
@@ -45,7 +45,7 @@ def dds(problem: Problem, prior: Denoiser, settings: DdsSettings, noise: Noise) 
 
 def _least_squares(problem: Problem, x: Tensor, steps: int) -> Tensor:
     """Conjugate gradients on A^T A x = A^T y, from x."""
-    operator = problem.operator
+    operator, inner = problem.operator, problem.inner
     residual = direction = operator.T(problem.residual(x))
     for _ in range(steps):
         effect, energy = operator.T(operator(direction)), inner(residual, residual)

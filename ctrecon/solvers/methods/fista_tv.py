@@ -8,7 +8,7 @@ from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from ctrecon.operators.cone import ConeRadon
-from ctrecon.operators.linear import Operator, norm, ratio
+from ctrecon.operators.linear import Operator, ratio
 from ctrecon.operators.total_variation import shrink
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.tomobar import tomobar_fista
@@ -49,6 +49,10 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
     weight = torch.ones_like(problem.y)
     if settings.weighted and problem.variance is not None:
         weight = problem.variance.rsqrt()
+
+    def norm(x: Tensor) -> Tensor:
+        return problem.inner(x, x).sqrt()
+
     probe = torch.ones_like(problem.zeros())
     for _ in range(POWER_STEPS):
         probe = operator.T(weight * operator(ratio(probe, norm(probe))))

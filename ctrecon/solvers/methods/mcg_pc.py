@@ -24,9 +24,13 @@ from ctrecon.solvers.problem import Problem
 from ctrecon.support.tables import Table
 
 RELEASED_RELAXATION = (1.0, 0.6)
+# A scan's views fix its coarse shapes, so sampling can start low. From `tune-samplers.toml`.
+MCG_PC_ON_CT = {"steps": 250, "sigma_max": 0.6, "sigma_min": 0.025, "alpha": 0.3, "snr": 0.1}
 
 
 class McgPcSettings(Table):
+    """The paper's."""
+
     steps: PositiveInt = 2000
     sigma_max: PositiveFloat | None = None
     sigma_min: PositiveFloat = 0.01
@@ -46,7 +50,7 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
     The released code takes the predictor first, and guides the corrector. Unlike it, this ends by
     denoising, so that no noise stays in the image.
     """
-    operator, cg_steps = problem.operator, settings.cg_steps
+    operator, cg_steps, snr = problem.operator, settings.cg_steps, settings.snr
     sigmas = noise_levels(
         settings.sigma_max or prior.sigma_max, settings.sigma_min * prior.unit, settings.steps + 1
     )
@@ -77,7 +81,7 @@ def mcg_pc(problem: Problem, prior: Denoiser, settings: McgPcSettings, noise: No
     relaxations = np.linspace(*RELEASED_RELAXATION, settings.steps).tolist()
     sweeps = zip(pairwise(sigmas), relaxations, strict=True)
     for (sigma, next_sigma), relaxation in problem.track(sweeps, lambda: x):
-        correct = partial(langevin_corrector, snr=settings.snr, rule=settings.corrector_step)
+        correct = partial(langevin_corrector, problem, snr=snr, rule=settings.corrector_step)
         predict = partial(reverse_predictor, next_sigma=next_sigma)
         moves = [(correct, sigma), (predict, next_sigma)]
         for is_last, (move, level) in enumerate(moves[::-1] if released else moves):

@@ -17,8 +17,13 @@ from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.support.tables import Share, Table
 
+# From `tune-samplers.toml`.
+SCORE_CT_ON_CT = {"steps": 400, "sigma_max": 0.7, "snr": 0.16, "mixing": 0.4}
+
 
 class ScoreCtSettings(Table):
+    """The MCG paper's."""
+
     steps: PositiveInt = 2000
     sigma_max: PositiveFloat | None = None
     sigma_min: PositiveFloat = 0.01
@@ -42,8 +47,8 @@ def score_ct(problem: Problem, prior: Denoiser, settings: ScoreCtSettings, noise
     x = sigmas[0] * noise.like(problem.zeros())
     for sigma, next_sigma in problem.track(pairwise(sigmas), lambda: x):
         x = mix(x, sigma)
-        z = noise.like(x)
-        x = langevin_corrector(x, prior(x, sigma), sigma, z, settings.snr, settings.corrector_step)
+        z, rule = noise.like(x), settings.corrector_step
+        x = langevin_corrector(problem, x, prior(x, sigma), sigma, z, settings.snr, rule)
         x = mix(x, sigma)
         x = reverse_predictor(x, prior(x, sigma), sigma, next_sigma, noise.like(x))
     return problem.settle(problem.project(prior(x, sigmas[-1]), sigmas[-1], settings.cg_steps))

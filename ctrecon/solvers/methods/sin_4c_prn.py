@@ -21,7 +21,7 @@ def sin_4c_prn(problem: Problem, trained: Trained, settings: Sin4cPrnSettings) -
         return cgan(problem, trained, settings)
     network = trained.network
     assert isinstance(network, Sin4cPrn)
-    sparse = trained.sinograms(problem.y, problem.operator)
+    sparse = trained.sinograms(problem.as_batch(problem.y), problem.operator)
     image = network.refine(sparse, network.complete(sparse))
     problem.advance(1)
-    return image[:, 0].to(problem.y)
+    return image.reshape(problem.shape).to(problem.y)

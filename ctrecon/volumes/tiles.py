@@ -11,44 +11,41 @@ from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.measurement.preparation import joined_rows
 from ctrecon.scan import Scan
 
-MAX_SLAB_SLICES = 6
-MAX_SLAB_VALUES = 2**21
-# A cone's block solves margins too, which a deep one spreads over more slices.
-CONE_BLOCK_SLICES, FEWEST_CONE_SLICES = 48, 8
-MAX_CONE_RAYS = 2**27
-# Rays that pass this many slices from a block count as crossing it, so that no seam shows.
+# Where no ray crosses slices, a tile is small, since it needs no overlap.
+MAX_SLICES, MAX_VALUES = 6, 2**21
+# Elsewhere it solves an overlap too, which a deep tile spreads over more slices.
+MAX_CROSSED_SLICES, FEWEST_CROSSED_SLICES = 48, 8
+MAX_RAYS = 2**27
+# Rays that pass this many slices from a tile count as crossing it, so that no seam shows.
 GUARD_SLICES = 2
 
 
 @dataclass(frozen=True)
-class Block:
-    """`rows` count along the sinograms' first axis. Without a cone they are the `slices`."""
+class Tile:
+    """`rows` are the detector's. Where rays cross no slices, they are the `slices` themselves."""
 
     slices: range
     rows: range
     views: range
 
+    def part_of(self, scan: Scan) -> Scan:
+        return scan.select(self.slices).select_views(self.views).select_rows(self.rows)
 
-def slab(scan: Scan, slices: range) -> Block:
-    return Block(slices, slices, range(scan.geometry.views))
 
-
-def blocks_of(scan: Scan) -> list[Block]:
+def tiles_of(scan: Scan) -> list[Tile]:
     """They depend on the scan alone, so shards and resumed runs give the same result."""
-    if scan.geometry.cone is None:
-        most = np.clip(
-            MAX_SLAB_VALUES // slice_values(scan.grid, scan.geometry), 1, MAX_SLAB_SLICES
-        )
-        return [slab(scan, part) for part in _even_parts(len(scan), most)]
+    if not scan.crosses_slices:
+        most = np.clip(MAX_VALUES // slice_values(scan.grid, scan.geometry), 1, MAX_SLICES)
+        return [Tile(at, at, range(scan.geometry.views)) for at in _even_parts(len(scan), most)]
     spans = spans_mm(scan.geometry, max(scan.grid.extent_mm) / 2)
-    depth, places = CONE_BLOCK_SLICES, scan.places_in(scan.volume)
+    depth, places = MAX_CROSSED_SLICES, scan.places_in(scan.volume)
     while True:
         edges = np.searchsorted(places, [p.start for p in _even_parts(scan.volume.slices, depth)])
         parts = [range(*ends) for ends in pairwise([*edges.tolist(), len(scan)])]
-        blocks = [_cone_block(scan, part, spans) for part in parts if part]
-        rays = max(len(block.rows) * len(block.views) for block in blocks) * scan.geometry.detectors
-        if rays <= MAX_CONE_RAYS or depth <= FEWEST_CONE_SLICES:
-            return blocks
+        tiles = [_crossed_tile(scan, part, spans) for part in parts if part]
+        rays = max(len(tile.rows) * len(tile.views) for tile in tiles) * scan.geometry.detectors
+        if rays <= MAX_RAYS or depth <= FEWEST_CROSSED_SLICES:
+            return tiles
         depth = depth * 2 // 3
 
 
@@ -69,12 +66,12 @@ def _even_parts(length: int, most: int) -> list[range]:
     return [range(*ends) for ends in pairwise(length * n // count for n in range(count + 1))]
 
 
-def _cone_block(scan: Scan, slices: range, spans: tuple[np.ndarray, np.ndarray]) -> Block:
+def _crossed_tile(scan: Scan, slices: range, spans: tuple[np.ndarray, np.ndarray]) -> Tile:
     met, joined = crossing(scan.select(slices).volume, spans), joined_rows(scan)
     rows, views = (np.flatnonzero(met.any(axis=axis)).tolist() for axis in (1, 0))
     if not scan.geometry.is_helical:
         views = [0, scan.geometry.views - 1]
-    # Every block joins the same rows. A few spare ones at the detector's end go unused.
+    # Every tile joins the same rows. A few spare ones at the detector's end go unused.
     last = len(met) // joined - 1
     first, stop = min(rows[0] // joined, last), min(rows[-1] // joined, last) + 1
-    return Block(slices, range(first * joined, stop * joined), range(views[0], views[-1] + 1))
+    return Tile(slices, range(first * joined, stop * joined), range(views[0], views[-1] + 1))
