@@ -21,13 +21,15 @@ from scipy import ndimage
 
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, ScanGeometry, Series, VolumeGrid
+from ctrecon.calibration.applying import calibrated
+from ctrecon.calibration.fitting import calibrate
 from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.pictures import gallery
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
 from ctrecon.geometry import even_angles_rad
+from ctrecon.intake.sources import open_scan
 from ctrecon.io.images.series_files import read_series
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.intake.sources import open_scan
+from ctrecon.options.scan import ScanOptions
 from ctrecon.series import EvenStack, Stack, axial_planes
 from ctrecon.support.resample import resize
 from ctrecon.units import WINDOWS_HU
@@ -234,7 +236,8 @@ def memory(series: Series, folder: Path) -> None:
 
 
 def bench(source: Path, folder: Path) -> None:
-    scan = open_scan(source, ScanOptions(**BENCH))
+    scan, _ = open_scan(source, options := ScanOptions(**BENCH))
+    scan = calibrated(scan, calibrate(scan, options))
     scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
     print(f"The axis is {scan.geometry.center_offset_mm / 0.7405:.2f} pixels off centre")
     dense = np.asarray(ctrecon.reconstruct(scan, method="fbp").series.images)

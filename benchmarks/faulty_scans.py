@@ -25,13 +25,13 @@ from skimage.transform import radon
 
 import ctrecon
 from ctrecon import Series
+from ctrecon.calibration.misfit_report import warn_of_misfit
+from ctrecon.calibration.rays import completed, corrected
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import score
+from ctrecon.intake.measured import measured_scan
 from ctrecon.io.scans.sinograms import Sinograms
-from ctrecon.measurement.intake.measured import measured_scan
-from ctrecon.measurement.intake.misfit_report import warn_of_misfit
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.preparation import completed, corrected
+from ctrecon.options.scan import ScanOptions
 from ctrecon.series import Stack
 from ctrecon.support.resample import resize
 from ctrecon.units import SOFT_TISSUE_HU

@@ -34,6 +34,7 @@ from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.posing import joined
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 from ctrecon.volumes.uncertainty import Trials, smoothed, trials
 from ctrecon.workflows.values import Reconstruction
 
@@ -137,7 +138,7 @@ def beyond(cases: list[Series], _data: Path) -> Findings:
 def posed(series: Series, preset: str = "default", **options) -> tuple[TileSolver, Problem, list]:
     scan, solver = ctrecon.simulate(series, **options), Solver.choose("mcg", preset)
     job = TileSolver(scan, solver, ctrecon.load_prior(device="cpu"), torch.device("cpu"), SAMPLES)
-    tile = job.posed(job.tiles[0])
+    tile = job.posed(tiles_of(job.scan)[0])
     return job, joined([tile], job.device), tile.keys
 
 

@@ -21,7 +21,7 @@ from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
 from ctrecon.geometry import ImageGrid, centred_mm
 from ctrecon.io.images.series_files import read_series
-from ctrecon.io.scans.views import read_views
+from ctrecon.io.scans.formats import read_measurements
 from ctrecon.series import EvenStack
 from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
 
@@ -35,6 +35,8 @@ SCANNER = Scanner(ROWS, CHANNELS, PIXEL_MM, PIXEL_MM, 540.0, 950.0, CENTRAL)
 FEED_MM = PITCH * ROWS * PIXEL_MM * SCANNER.rho0_mm / SCANNER.d0_mm
 # The end slices are repeated, so that the patient is longer than the scan.
 REPEATED_SLICES = 12
+# Of the x, y and z that the files are written in.
+AXES = "LAI"
 RUNS = {"FBP of every view": "--method fbp", "Default method, 30 views a turn": "--views 30"}
 
 
@@ -89,7 +91,7 @@ def sample(series: Series, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.nd
 
 def marching_error(folder: Path, source: Series, rays: int = 3000) -> float:
     """How far the data are from sums along the rays that the reader gives, as a share of them."""
-    found = read_views(folder)
+    found = read_measurements(folder, patient_axes=AXES)
     geometry, fan = found.raw.geometry, found.raw.geometry.fan
     row, view, channel = np.random.default_rng(0).integers(found.stack.shape, size=(rays, 3)).T
     normal, distance = (each[view, channel, None] for each in geometry.lines())
@@ -141,9 +143,17 @@ def main() -> None:
             scan(source, scratch, folder.resolve())
         print(f"Data against ray marching: {marching_error(folder, source):.2%}")
         for label, options in {} if given.scan_only else RUNS.items():
-            words = f"--size {SIZE} --slice-spacing 2.5 {options} --overwrite".split()
+            words = f"--size {SIZE} --slice-spacing 2.5 --patient-axes {AXES} {options}".split()
             out = scratch / "result"
-            command = ["ctrecon", "reconstruct", str(folder), *words, "--out", str(out)]
+            command = [
+                "ctrecon",
+                "reconstruct",
+                str(folder),
+                *words,
+                "--out",
+                str(out),
+                "--overwrite",
+            ]
             subprocess.run([sys.executable, "-m", *command], check=True)
             slices, psnr_db, bias_hu = compare(read_series(out), source)
             print(f"{label}: {psnr_db:.2f} dB, bias {bias_hu:.1f} HU, over {slices} slices")

@@ -274,10 +274,10 @@ class ScanGeometry:
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Every ray as the line x cos(a) + y sin(a) = s: a and s, each (views, detectors)."""
         fan_angles, distances = self.fan_angles_rad(), self.distances_mm()
-        if self.cone:
+        if self.fan:
             source, ray = self._in_plane()
             fan_angles, distances = np.angle(ray), (source * ray.conj()).imag / np.abs(ray)
-        normal = np.array(self.angles_rad)[:, None] - fan_angles
+        normal = self.table[:, :1] - fan_angles
         return normal, np.broadcast_to(distances, normal.shape).copy()
 
     def lengths_mm(self) -> tuple[np.ndarray, np.ndarray]:
@@ -294,10 +294,16 @@ class ScanGeometry:
         return source - self.fan.source_distance_mm, ray + detector - source
 
     @cached_property
+    def table(self) -> np.ndarray:
+        """A row for each view: its angle, and the shifts of its source and of its detector."""
+        cone, none = self.cone or ConeBeam(1, 1), np.zeros((self.views, 3))
+        shifts = cone.source_shifts_mm or none, cone.detector_shifts_mm or none
+        return np.column_stack([self.angles_rad, *shifts])
+
+    @property
     def shifts_mm(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the source and of the detector, each (views, 3)."""
-        cone, none = self.cone or ConeBeam(1, 1), np.zeros((self.views, 3))
-        return np.array(cone.source_shifts_mm or none), np.array(cone.detector_shifts_mm or none)
+        return self.table[:, 1:4], self.table[:, 4:]
 
     def heights_mm(self) -> tuple[np.ndarray, np.ndarray]:
         """z of each view's source, and of each detector row as (rows, views)."""
@@ -324,18 +330,29 @@ class ScanGeometry:
         """A circling gantry sags a little, and does not go on for turns."""
         return abs(self.pitch) > 0.1 or (abs(self.pitch) > 1e-3 and np.ptp(self.turned_rad) > 7)
 
+    @property
+    def beam(self) -> str:
+        """As --geometry names it."""
+        if self.cone:
+            return "helical" if self.is_helical else "cone"
+        return "fan" if self.fan else "parallel"
+
+    def facts(self) -> dict[str, str]:
+        """For a result's provenance. The arc includes the gap after the last view."""
+        arc_deg = math.degrees(np.ptp(self.turned_rad)) * self.views / max(self.views - 1, 1)
+        facts = {"geometry": self.beam, "views": str(self.views), "arc_deg": f"{arc_deg:.5g}"}
+        facts["detectors"] = f"{self.detectors} of {self.detector_spacing_mm:.5g} mm"
+        if fan := self.fan:
+            facts["detectors"] += ", curved" * fan.curved
+            facts["source_distance_mm"] = f"{fan.source_distance_mm:g}"
+            facts["detector_distance_mm"] = f"{fan.detector_distance_mm:g}"
+        if self.cone:
+            facts["rows"] = f"{self.cone.rows} of {self.cone.row_spacing_mm:.5g} mm"
+        return facts | ({"pitch": f"{self.pitch:.3g}"} if self.is_helical else {})
+
     def __str__(self) -> str:
-        beam = (
-            "helix"
-            if self.is_helical
-            else "cone"
-            if self.cone
-            else "fan"
-            if self.fan
-            else "parallel"
-        )
         rows = f"{self.cone.rows}x" if self.cone else ""
-        return f"{self.views} {beam} views on {rows}{self.detectors} detectors"
+        return f"{self.views} {self.beam} views on {rows}{self.detectors} detectors"
 
     def __repr__(self) -> str:
         return f"<ScanGeometry: {self}>"

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import FEWEST_HELIX_VIEWS, ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.scanner import Corrections
+from ctrecon.scanner import Calibration
 from ctrecon.series import SAME_POSITION_MM, Plane, Series, Stack, Units
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WATER_ATTENUATION_PER_MM
 
@@ -27,17 +27,44 @@ class Depth:
 
 
 @dataclass(frozen=True)
-class Scan:
-    """Line integrals of attenuation, (slices, views, detectors); a dead ray is NaN.
+class NoiseModel:
+    """How far the rays can be trusted.
 
-    A cone's are (detector rows, views, detectors), and `depth` says where its slices lie.
     `photons` is the count a ray in air: infinite for no noise, None if it must be estimated.
     `exposure` gives that count for each of (1, views, detectors) instead, and is not stored.
-    `ideal` says that the solver's own operator made the data from an image on `grid`.
-    `source_pixel_size_mm` is that of the image that a simulation projected.
-    `faultless` says that it was simulated with no fault of a real scanner, so none is sought.
-    `corrections` say how to prepare the rays for solving, and are not stored.
-    The other fields describe the series to reconstruct.
+    `ideal` says that the solver's own operator made the rays from an image on the scan's grid.
+    `source_pixel_size_mm` is that of the image that they were projected from, if they were.
+    """
+
+    photons: float | None = None
+    exposure: Stack | None = None
+    ideal: bool = False
+    source_pixel_size_mm: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.photons is not None and not self.photons >= 1:
+            raise InputError(f"photons must be at least 1, not {self.photons}")
+
+    def select_views(self, views: Sequence[int]) -> "NoiseModel":
+        return replace(self, exposure=self.exposure and self.exposure.select_lines(views))
+
+
+class Matrix(NamedTuple):
+    """What was asked of a grid that otherwise follows the detector."""
+
+    size: int | tuple[int, int] | None
+    pixel_size_mm: float | None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Line integrals of attenuation, (detector rows, views, detectors); a dead ray is NaN.
+
+    Each row sees one of the `planes`, unless the rays cross slices, as a cone's do. Then `depth`
+    says where those lie. `grid`, `planes`, `header` and `units` describe the series to reconstruct.
+    `faultless` says that the rays have no fault of a real scanner, so that none is sought.
+    Unless the scan `is_sized`, its lengths count detectors and not millimetres.
+    The last three fields are not stored.
     """
 
     sinograms: Stack
@@ -46,14 +73,14 @@ class Scan:
     planes: tuple[Plane, ...]
     header: Mapping[str, Any] = field(default_factory=dict, repr=False)
     units: Units = "hu"
-    photons: float | None = None
-    ideal: bool = False
-    source_pixel_size_mm: float | None = None
+    noise: NoiseModel = field(default_factory=NoiseModel)
     water_attenuation_per_mm: float = WATER_ATTENUATION_PER_MM
-    faultless: bool = False
-    corrections: Corrections = field(default_factory=Corrections)
     depth: Depth | None = None
-    exposure: Stack | None = None
+    is_simulated: bool = False
+    faultless: bool = False
+    is_sized: bool = True
+    matrix: Matrix | None = None
+    calibration: Calibration = field(default_factory=Calibration)
 
     def __post_init__(self) -> None:
         cone, heights = self.geometry.cone, self.depth.heights_mm if self.depth else ()
@@ -65,8 +92,6 @@ class Scan:
                 f"the sinograms have shape {self.sinograms.shape}, but the geometry has "
                 f"({'rows' if cone else 'slices'}, views, detectors) = {expected}"
             )
-        if self.photons is not None and not self.photons >= 1:
-            raise InputError(f"photons must be at least 1, not {self.photons}")
         if not 0 < self.water_attenuation_per_mm < np.inf:
             raise InputError("the attenuation of water must be positive")
 
@@ -81,8 +106,14 @@ class Scan:
         """The attenuation per millimetre that the solvers' 1 stands for."""
         return self.water_attenuation_per_mm * HU_PER_UNIT / -AIR_HU
 
+    def facts(self) -> dict[str, str]:
+        """For a result's provenance."""
+        counted = {None: "estimated", math.inf: "infinite"}.get(self.noise.photons)
+        photons = "the scanner's" if self.noise.exposure else counted or f"{self.noise.photons:g}"
+        return self.geometry.facts() | {"photons": photons, "ideal": str(self.noise.ideal)}
+
     def correcting(self, **changes: object) -> "Scan":
-        return replace(self, corrections=self.corrections.model_copy(update=changes))
+        return replace(self, calibration=self.calibration.model_copy(update=changes))
 
     @property
     def crosses_slices(self) -> bool:
@@ -119,8 +150,9 @@ class Scan:
             return self.planes[nearest].raised(height - own[nearest], spacing)
 
         depth, shift = Depth.of(volume), float(volume.index_at(own[0]))
-        ideal = self.ideal and is_alike and abs(shift - round(shift)) < 1e-3
-        return replace(self, planes=tuple(map(plane, depth.heights_mm)), depth=depth, ideal=ideal)
+        is_aligned = is_alike and abs(shift - round(shift)) < 1e-3
+        noise = replace(self.noise, ideal=self.noise.ideal and is_aligned)
+        return replace(self, planes=tuple(map(plane, depth.heights_mm)), depth=depth, noise=noise)
 
     def select(self, indices: Sequence[int]) -> "Scan":
         planes = tuple(self.planes[index] for index in indices)
@@ -143,7 +175,7 @@ class Scan:
             self,
             sinograms=self.sinograms.select_lines(views),
             geometry=self.geometry.with_views(views),
-            exposure=self.exposure and self.exposure.select_lines(views),
+            noise=self.noise.select_views(views),
         )
 
     def with_views(self, count: int) -> "Scan":

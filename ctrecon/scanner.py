@@ -1,69 +1,42 @@
-"""What a real scanner does to its rays, as options: the faults to simulate, and their cures."""
+"""What is known of a scanner, as a value that can be printed, stored and applied to any scan."""
 
-import re
-from typing import Annotated, Any, Self
+from typing import Literal
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    NonNegativeFloat,
-    PositiveInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PositiveFloat
 
-from ctrecon.support.tables import Table
+from ctrecon.options.scan import Corrections
 
-KVP_RANGE = (40, 150)
+Source = Literal["file", "user", "data"]
 
 
-def _numbers(value: Any) -> Any:
-    if isinstance(value, str):
-        return value.replace(",", " ").split()
-    return (value,) if isinstance(value, int | float) else value
+class Calibration(Corrections):
+    """The scanner's own numbers, beside the corrections that each row of its rays is to get.
 
+    What is None stays as the scan has it. `axis_tilt` is how far the axis' offset grows for each mm
+    along z. `scatter_level` is a share and a power, if it is not found anew for each row.
+    `sources` says where each value that is not a default came from.
+    """
 
-class Beam(Table):
-    """`filtration_mm` of aluminium; several values run from the detector's middle to its ends."""
+    center_offset_mm: float | None = None
+    axis_tilt: float = 0.0
+    centering: Literal["astra", "skimage"] = "astra"
+    water_attenuation_per_mm: PositiveFloat | None = None
+    scatter_level: tuple[float, float] | None = None
+    sources: dict[str, Source] = Field(default_factory=dict)
 
-    filtration_mm: Annotated[
-        tuple[Annotated[NonNegativeFloat, Field(le=200)], ...],
-        BeforeValidator(_numbers),
-        Field(min_length=1),
-    ] = (6.0,)
+    def knowing(self, source: Source, **values: object) -> "Calibration":
+        sources = self.sources | dict.fromkeys(values, source)
+        return self.model_copy(update=values | {"sources": sources})
 
+    def facts(self) -> dict[str, str]:
+        """Each value with its source."""
 
-class Faults(Beam):
-    """`scatter` is a share of the mean primary signal behind the patient."""
+        def shown(value: object) -> str:
+            values = value if isinstance(value, tuple) else [value]
+            return ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)
 
-    kvp: Annotated[float, Field(ge=KVP_RANGE[0], le=KVP_RANGE[1])] | None = None
-    scatter: Annotated[float, Field(ge=0, le=2)] = 0.0
-    gain_error: Annotated[float, Field(ge=0, le=1)] = 0.0
-    detectors: PositiveInt | None = None
+        return {name: f"{shown(getattr(self, name))} ({by})" for name, by in self.sources.items()}
 
-
-class Corrections(Beam):
-    """`water_correction` is a kVp, or a polynomial's coefficients from the constant up."""
-
-    channel_correction: bool = True
-    scatter_correction: bool = False
-    water_correction: Annotated[tuple[float, ...], BeforeValidator(_numbers)] = ()
-    binning: PositiveInt | None = None
-    truncation_correction: bool = True
-    metal_correction: bool = True
-
-    @field_validator("water_correction", mode="before")
-    @classmethod
-    def _without_unit(cls, value: Any) -> Any:
-        return re.sub(r"(?i)kvp?\s*$", "", value) if isinstance(value, str) else value or ()
-
-    @model_validator(mode="after")
-    def _check_water(self) -> Self:
-        values = self.water_correction
-        is_kvp = len(values) == 1 and KVP_RANGE[0] <= values[0] <= KVP_RANGE[1]
-        if values and not is_kvp and not (len(values) > 1 and abs(values[0]) < 0.1 < values[1]):
-            raise ValueError(
-                f"--water-correction takes a kVp from {KVP_RANGE[0]} to {KVP_RANGE[1]}, or a "
-                "polynomial's coefficients from the constant up, such as 0,0.91,0.008"
-            )
-        return self
+    def __str__(self) -> str:
+        lines = [f"{name}: {fact}" for name, fact in self.facts().items()]
+        return "\n".join(lines) or "The scan is taken as it is."

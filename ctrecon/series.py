@@ -1,6 +1,5 @@
 """A stack of CT slices with its place in the patient."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -9,14 +8,13 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid
+from ctrecon.provenance import Provenance
 from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, MAX_HU
 
 Vector = tuple[float, float, float]
 Units = Literal["hu", "attenuation"]
 
-# Ends the derivation of a deviation map that could not be calibrated.
-PLAIN_SPREAD = "plain spread"
 FRAME_OF_REFERENCE = "00200052"  # its UID's key in a header
 SAME_POSITION_MM = 0.05
 SAME_DIRECTION_COSINE = 0.9999
@@ -204,7 +202,6 @@ class Series:
 
     `header` holds the patient, study and frame of reference that a derived DICOM series
     keeps, in DICOM's JSON model. It has none of them when the source was not DICOM.
-    A reconstruction says in `derivation` how it was made, and keeps the `warnings` of that run.
     """
 
     images: Stack
@@ -212,8 +209,7 @@ class Series:
     planes: tuple[Plane, ...]
     header: Mapping[str, Any] = field(default_factory=dict, repr=False)
     units: Units = "hu"
-    derivation: str = field(default="", repr=False)
-    warnings: tuple[str, ...] = field(default=(), repr=False)
+    provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     def __post_init__(self) -> None:
         expected = (len(self.planes), *self.grid.shape)
@@ -234,30 +230,18 @@ class Series:
         return f"{len(self)} slice(s) of {self.grid}"
 
     @property
-    def label(self) -> str:
-        """The method and the views of a reconstruction."""
-        found = re.search(r"; method ([\w-]+); views (\d+)", self.derivation)
-        return f"{found[1]} {found[2]} views" if found else ""
-
-    @property
-    def deviation_kind(self) -> str:
-        """Of a deviation map."""
-        return PLAIN_SPREAD if self.derivation.endswith(PLAIN_SPREAD) else "expected error"
-
-    @property
     def is_placed(self) -> bool:
         """Whether the planes lie in a patient. Those of a bare array are made up."""
         first = replace(self.planes[0], thickness_mm=None)
         return FRAME_OF_REFERENCE in self.header or first != Plane((0, 0, first.height_mm))
 
-    def with_record(self, text: str) -> "Series":
-        """From the lines of a file that ctrecon wrote: the derivation, and then the warnings."""
-        derivation, *warnings = filter(None, text.splitlines()) if text.strip() else [""]
-        is_ours = derivation.startswith("ctrecon ")
-        return replace(self, derivation=derivation, warnings=tuple(warnings)) if is_ours else self
+    @property
+    def has_slice_spacing(self) -> bool:
+        """Whether anybody said how far apart the slices are. An array does not."""
+        return len(self) == 1 or self.is_placed or self.planes[0].thickness_mm is not None
 
-    def record(self, derivation: str) -> str:
-        return "\n".join([derivation, *self.warnings])
+    def with_record(self, text: str) -> "Series":
+        return replace(self, provenance=Provenance.of_record(text))
 
     def select(self, indices: Sequence[int]) -> "Series":
         planes = tuple(self.planes[index] for index in indices)

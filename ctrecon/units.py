@@ -3,6 +3,8 @@
 AIR_HU = -1000.0
 MAX_HU = 3071.0
 WATER_ATTENUATION_PER_MM = 0.0192
+# A metre and a half of water. No photon gets through more.
+LARGEST_LINE_INTEGRAL = 30.0
 
 # Solvers work on x = (HU - AIR_HU) / HU_PER_UNIT: air is 0, water 0.5, and x is
 # proportional to attenuation, so that projecting x is linear.

@@ -12,10 +12,10 @@ LAYERS = re.findall(r"^\| `(\w+)/`", ARCHITECTURE.read_text("utf-8"), re.MULTILI
 
 
 def layer(name):
-    """The nouns at the top of the package come after `support`, which may raise their error."""
+    """The nouns at the top of the package come after `options`, which may raise their error."""
     if name.removesuffix(".py") == "errors":
         return -1
-    return LAYERS.index(name) if name in LAYERS else 0.5
+    return LAYERS.index(name) if name in LAYERS else LAYERS.index("options") + 0.5
 
 
 def test_no_module_imports_from_a_later_layer():

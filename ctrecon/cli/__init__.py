@@ -23,6 +23,7 @@ from ctrecon.cli import (
     view,
 )
 from ctrecon.cli.display import showing_notes
+from ctrecon.cli.options import SectionedCommand
 from ctrecon.errors import InputError, is_out_of_memory
 from ctrecon.version import VERSION
 
@@ -49,7 +50,7 @@ for module in (
     *(demo, inspect, simulate, reconstruct, evaluate, view),
     *(prepare, train, sample, benchmark, restore, doctor),
 ):
-    app.command(module.__name__.rpartition(".")[2])(module.command)
+    app.command(module.__name__.rpartition(".")[2], cls=SectionedCommand)(module.command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,30 +1,32 @@
 import json
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import ctrecon
-from ctrecon.cli import options as o
 from ctrecon.cli.display import print_table
+from ctrecon.cli.options import with_options
+from ctrecon.options.commands import (
+    EvaluateOptions,
+)
 
 
+@with_options(EvaluateOptions)
 def command(
     result: Annotated[Path, Argument(help="The reconstruction.")],
     reference: Annotated[Path, Argument(help="The images that it should equal.")],
-    series: o.SeriesNumber = None,
-    slices: o.Slices = None,
     as_json: Annotated[
         bool, Option("--json", help="Print JSON, with each slice's scores.")
     ] = False,
-    picture: Annotated[
-        Path | None, Option(help="A .png of some slices and their errors, the worst among them.")
-    ] = None,
-    overwrite: o.Overwrite = False,
+    **options: Any,
 ) -> None:
-    """Score a reconstruction: over -1000 to 2000 HU, and in the body's soft tissue."""
-    found = ctrecon.evaluate(**o.without(locals(), "as_json"))
+    """Score a reconstruction: over -1000 to 2000 HU, and in the body's soft tissue.
+
+    --series and --slices count in the reference.
+    """
+    found = ctrecon.evaluate(result, reference, **options)
     if not as_json:
         print_table(
             [{"slices": len(found.slices)} | found.mean.cells() | found.soft_tissue.cells()]

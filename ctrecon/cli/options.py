@@ -1,85 +1,23 @@
-"""Options that several commands share."""
+"""A command's flags and help, made from the declaration of its options."""
 
+import inspect
 import os
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from typer import Option
+from typer.core import TyperCommand
 
 from ctrecon.errors import InputError
-from ctrecon.keywords import MEANING
+from ctrecon.io.files.text import parse_assignments
+from ctrecon.options.declaring import UNIT, Options
 
-
-def option(keyword: str, *flags: str, **details: Any) -> Any:
-    """With the help that the function's keyword has."""
-    unit: dict[str, Any] = {"metavar": "MM"} if keyword.endswith("_mm") else {}
-    return Option(*flags, help=MEANING[keyword], **unit | details)
-
-
-_cone = partial(option, rich_help_panel="Cone beam and helix")
-_fault = partial(option, rich_help_panel="Faults to simulate")
-_correction = partial(option, rich_help_panel="Preparing measurements")
-
-Overwrite = Annotated[bool, option("overwrite", "--overwrite")]
 Names = Annotated[
     bool, Option("--list-skipped", help="List skipped files, whose paths may identify.")
 ]
-Seed = Annotated[int, option("seed")]
-Preset = Annotated[str, option("preset")]
-Device = Annotated[str, option("device")]
-Backend = Annotated[str, option("backend")]
-Assignments = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeatable.")
-]
-PriorFile = Annotated[Path | None, option("prior", "--prior")]
-Weights = Annotated[Path | None, option("weights", metavar="PATH")]
-HuRange = Annotated[tuple[float, float] | None, option("prior_range", metavar="LOW HIGH")]
-Shard = Annotated[str | None, option("shard", metavar="K/N")]
-
-SeriesNumber = Annotated[int | None, option("series")]
-Slices = Annotated[str | None, option("slices")]
-Deidentify = Annotated[bool, option("deidentify", "--deidentify")]
-Views = Annotated[int | None, option("views")]
-Size = Annotated[str | None, option("size", metavar="N")]
-Ideal = Annotated[bool, option("ideal", "--ideal")]
-Photons = Annotated[float | None, option("photons")]
-Geometry = Annotated[str | None, option("geometry")]
-Detector = Annotated[str | None, option("detector")]
-Arc = Annotated[float | None, option("arc_deg", "--arc", metavar="DEG")]
-Angles = Annotated[Path | None, option("angles_deg", "--angles", metavar="FILE")]
-SourceDistance = Annotated[float | None, option("source_distance_mm", "--source-distance")]
-DetectorDistance = Annotated[float | None, option("detector_distance_mm", "--detector-distance")]
-DetectorSpacing = Annotated[float | None, option("detector_spacing_mm", "--detector-spacing")]
-CenterOffset = Annotated[str | None, option("center_offset_mm", "--center-offset")]
-PixelSize = Annotated[float | None, option("pixel_size_mm", "--pixel-size")]
-SliceSpacing = Annotated[float | None, option("slice_spacing_mm", "--slice-spacing")]
-Clockwise = Annotated[bool, option("clockwise", "--clockwise")]
-
-GeometryFile = Annotated[Path | None, _cone("geometry_file", metavar="FILE")]
-DetectorRows = Annotated[int | None, _cone("detector_rows")]
-RowSpacing = Annotated[float | None, _cone("row_spacing_mm", "--row-spacing")]
-RowOffset = Annotated[float | None, _cone("row_offset_mm", "--row-offset")]
-Pitch = Annotated[float | None, _cone("pitch")]
-Depth = Annotated[int | None, _cone("depth", metavar="N")]
-RotationAxis = Annotated[str | None, _cone("rotation_axis")]
-
-Kvp = Annotated[float | None, _fault("kvp")]
-Filtration = Annotated[str | None, option("filtration_mm", "--filtration")]
-Scatter = Annotated[float | None, _fault("scatter", metavar="SHARE")]
-GainError = Annotated[float | None, _fault("gain_error", metavar="SHARE")]
-Detectors = Annotated[int | None, _fault("detectors")]
-
-Flat = Annotated[str | None, _correction("flat", metavar="COUNTS")]
-Scale = Annotated[float | None, _correction("scale")]
-Centering = Annotated[str | None, _correction("centering")]
-ChannelCorrection = Annotated[bool, _correction("channel_correction")]
-ScatterCorrection = Annotated[bool, _correction("scatter_correction", "--scatter-correction")]
-WaterCorrection = Annotated[str | None, _correction("water_correction", metavar="KVP|C0,C1,...")]
-Binning = Annotated[int | None, _correction("binning", metavar="N")]
-TruncationCorrection = Annotated[bool, _correction("truncation_correction")]
-MetalCorrection = Annotated[bool, _correction("metal_correction")]
+METAVARS: dict[object, str] = {int: "N", float: "NUMBER", Path: "PATH"}
 
 
 def shard_of(text: str | None) -> tuple[int, int]:
@@ -93,6 +31,80 @@ def shard_of(text: str | None) -> tuple[int, int]:
     return int(index) * ranks + rank, int(count) * ranks
 
 
-def without(arguments: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    """A command's arguments, less those that its function takes in another form."""
-    return {name: value for name, value in arguments.items() if name not in names}
+# The options that are typed in a form of their own.
+PARSERS: dict[str, Callable[[Any], Any]] = {
+    "settings": lambda words: parse_assignments(words or []),
+    "shard": shard_of,
+}
+
+
+def with_options(kind: type[Options]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Spell out a command's `**options` as flags. Their text is checked by the function."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        def parsing(**given: Any) -> None:
+            command(**given | {name: PARSERS[name](given[name]) for name in PARSERS.keys() & given})
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        flags = [
+            _flag(kind, name, title)
+            for title, names in kind.sections().items()
+            for name in names
+            if name != "progress"
+        ]
+        parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in own]
+        parsing.__signature__ = inspect.Signature([*flags, *parameters])  # type: ignore[attr-defined]
+        parsing.__doc__, parsing.__annotations__ = command.__doc__, {}
+        return parsing
+
+    return decorate
+
+
+def _flag(kind: type[Options], name: str, title: str) -> inspect.Parameter:
+    field, flag = kind.model_fields[name], kind.flag(name)
+    types, default = _alternatives(field.annotation), field.default
+    typed: Any = str | None
+    metavar, help = kind.detail(name, "metavar") or _metavar(name, types), str(field.description)
+    if bool in types:
+        typed, flag = bool, f"{flag.replace('no-', '', 1)}/{flag}" if default else flag
+    elif tuple[float, float] in types:
+        typed = tuple[float, float] | None
+    elif name == "settings" or tuple[str, ...] in types:
+        typed, help = list[str] | None, f"{help} Repeatable."
+        metavar = "KEY=VALUE" if name == "settings" else metavar
+    if field.is_required() or (name == "out" and default is None):
+        default = inspect.Parameter.empty  # only Python can keep a result in memory
+    elif isinstance(default, tuple) or (default == 0.0 and typed is not bool):
+        default = None
+    details = Option(flag, help=help, metavar=metavar or None, rich_help_panel=title)
+    kept = {"default": default, "annotation": Annotated[typed, details]}
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, **kept)
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    if get_origin(annotation) in (Union, UnionType):
+        return [kind for each in get_args(annotation) for kind in _alternatives(each)]
+    return [get_args(annotation)[0] if get_origin(annotation) is Annotated else annotation]
+
+
+def _metavar(name: str, types: list[Any]) -> str:
+    if unit := UNIT.search(name):
+        return unit[2].upper()
+    if get_origin(types[0]) is Literal:
+        return "|".join(get_args(types[0]))
+    return METAVARS.get(types[0], "" if bool in types else "TEXT")
+
+
+class SectionedCommand(TyperCommand):
+    """Its plain-text help lists the options under the titles of their groups."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": []}
+        for parameter in self.get_params(ctx):
+            is_argument = parameter.param_type_name == "argument"
+            title = getattr(parameter, "rich_help_panel", None) or "Options"
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault("Arguments" if is_argument else title, []).append(record)
+        for title in filter(sections.get, sections):
+            with formatter.section(title):
+                formatter.write_dl(sections[title])

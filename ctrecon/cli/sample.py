@@ -1,27 +1,14 @@
-from pathlib import Path
-from typing import Annotated
-
-from typer import Option
+from typing import Any
 
 import ctrecon
-from ctrecon.cli import options as o
 from ctrecon.cli.display import progress_of
+from ctrecon.cli.options import with_options
+from ctrecon.options.commands import SampleOptions
 
 
-def command(
-    out: Annotated[Path, Option(help="A PNG, JPEG or TIFF, with the samples side by side.")],
-    prior: o.PriorFile = None,
-    prior_range: o.HuRange = None,
-    sde: Annotated[str, Option(help="vp (ancestral) or ve (predictor-corrector).")] = "vp",
-    steps: Annotated[int, Option(help="Noise levels.")] = 1000,
-    size: Annotated[int, Option(help="Pixels a side.")] = 128,
-    samples: Annotated[int, Option(help="How many.")] = 4,
-    seed: o.Seed = 0,
-    device: o.Device = "auto",
-    overwrite: o.Overwrite = False,
-) -> None:
+@with_options(SampleOptions)
+def command(**options: Any) -> None:
     """Draw images from a prior, to see what it has learnt."""
-    arguments = o.without(locals())
     with progress_of("Sampling") as progress:
-        written = ctrecon.sample(**arguments, progress=progress)
+        written = ctrecon.sample(**options, progress=progress)
     print(written)

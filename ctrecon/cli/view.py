@@ -1,20 +1,19 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import ctrecon
-from ctrecon.cli import options as o
+from ctrecon.cli.options import with_options
+from ctrecon.options.commands import (
+    ViewOptions,
+)
 
 
+@with_options(ViewOptions)
 def command(
     results: Annotated[list[Path], Argument(metavar="RESULT...", help="Any CT volumes.")],
-    out: Annotated[Path, Option(help="A .html page that works offline, or a .png sheet.")],
-    reference: Annotated[Path | None, Option(help="The images that they should equal.")] = None,
-    series: o.SeriesNumber = None,
-    slices: o.Slices = None,
-    window: Annotated[str, Option(help="'soft tissue', lung, bone or brain.")] = "soft tissue",
-    overwrite: o.Overwrite = False,
+    **options: Any,
 ) -> None:
     """Show results side by side. --series and --slices count in the reference, if there is one."""
-    print(ctrecon.view(*results, **o.without(locals(), "results")))
+    print(ctrecon.view(*results, **options))

@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctrecon.calibration.probes import sections
 from ctrecon.evaluation.sheets import place_of
 from ctrecon.evaluation.soft_tissue import Disc, contrast_kept, disc_coverage, lesion_sites
-from ctrecon.measurement.sections import sections
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.units import HU_PER_UNIT
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 
 DISC, MOST_SITES = Disc(10, -50), 8
 # The slices to look for room in, as shares of the series.
@@ -55,8 +56,9 @@ class LesionCheck:
 
 def check_lesions(job: TileSolver, result: Series) -> LesionCheck:
     """It solves one slice twice. For a cone, that is the fan beam nearest to a level one."""
-    if job.scan.depth:
-        fans = replace(sections(job.scan), ideal=False)
+    if job.scan.crosses_slices:
+        fans = sections(job.scan)
+        fans = replace(fans, noise=replace(fans.noise, ideal=False))
         scan, where = fans.select([len(fans) // 2]), "the beam's middle plane"
     else:
         indices = list(dict.fromkeys(round(place * (len(result) - 1)) for place in PLACES))
@@ -80,4 +82,4 @@ def check_lesions(job: TileSolver, result: Series) -> LesionCheck:
 def _solved(job: TileSolver, scan: Scan, lines: np.ndarray) -> np.ndarray:
     scan, once = replace(scan, sinograms=Stack.of(lines)), replace(job.solver, runs=1)
     alone = replace(job, scan=scan, solver=once, samples=1, deviation=None)
-    return alone.solve(alone.tiles[0]).images[0]
+    return alone.solve(tiles_of(alone.scan)[0]).images[0]

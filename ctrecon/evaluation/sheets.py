@@ -14,6 +14,7 @@ from ctrecon.evaluation.metrics import SSIM_WINDOW, score
 from ctrecon.evaluation.pictures import ERROR_HU, Panel, in_rows, sheet
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.files.outputs import claim
+from ctrecon.provenance import EXPECTED_ERROR
 from ctrecon.series import Series
 from ctrecon.units import WINDOWS_HU
 
@@ -28,6 +29,11 @@ class Shown:
     label: str
     series: Series
     deviation: Series | None = None
+
+    @property
+    def deviation_kind(self) -> str:
+        """A bare array does not say."""
+        return (self.deviation and self.deviation.provenance.map_kind) or EXPECTED_ERROR
 
 
 def is_picture(path: Path) -> bool:
@@ -88,7 +94,7 @@ def slice_sheet(
                     caption = f"{score(image, truth).psnr_db:.1f} dB"
             yield Panel(f"{each.label}\n{caption}", image, limits, sides=sides)
             if each.deviation is not None:
-                title = f"{each.deviation.deviation_kind.capitalize()}, {unit}"
+                title = f"{each.deviation_kind.capitalize()}, {unit}"
                 yield Panel(title, each.deviation.images[index], (0, reach / 2), "inferno")
         if reference is not None:
             yield Panel(f"Error of\n{each.label}, {unit}", image - truth, (-reach, reach), "RdBu_r")

@@ -12,15 +12,16 @@ from ctrecon.evaluation.metrics import photo_scores, score
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.cluster import Cluster
-from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.prior import Prior
 from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.simulation.projection import simulate_scan
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.table import Solver
 from ctrecon.support.resample import central_square
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 
 
 class Outcome(NamedTuple):
@@ -58,7 +59,7 @@ def reconstruction_trial(
         scan = simulate_scan(series, grid, geometry, ideal=True)
         try:
             job = TileSolver(scan, solver, prior, device)
-            result = job.solve(job.tiles[0]).images[0]
+            result = job.solve(tiles_of(job.scan)[0]).images[0]
         except InputError:  # a young network can diverge: a bad score, and no reason to stop
             result = np.full(grid.shape, AIR_HU)
         reference = series.reference(grid).images[0]

@@ -1,13 +1,15 @@
 """Where a reconstruction goes: the images and, beside them, their deviation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ctrecon.errors import InputError
 from ctrecon.io.files.atomic import remove
 from ctrecon.io.files.outputs import check_output, is_occupied
+from ctrecon.io.images.dicom import with_study
 from ctrecon.io.images.series_files import (
     check_writable,
+    is_bare,
     is_series_folder,
     split_suffix,
     write_series,
@@ -42,6 +44,11 @@ class Destination:
 
     def check(self, placement: Series, inputs: list[Path], *, overwrite: bool) -> None:
         check_writable(placement, self.out)
+        if not (placement.has_slice_spacing or is_bare(self.out)):
+            raise InputError(
+                f"{self.out} would place the slices, and the input does not say how far apart they "
+                "are; give --slice-spacing in mm, or write a .npy file"
+            )
         # An older deviation map counts too: it would be taken for that of the new images.
         for path in (self.out, self.deviation):
             check_output(path, overwrite=overwrite, inputs=inputs)
@@ -51,16 +58,12 @@ class Destination:
                     "choose another --out"
                 )
 
-    def write(self, images: Series, deviation: Series | None, derivation: str, label: str) -> None:
+    def write(self, images: Series, deviation: Series | None = None) -> None:
         """The images come last, so that finding them means that all is there."""
-        if deviation is not None:
-            write_series(
-                deviation,
-                self.deviation,
-                derivation=deviation.derivation or derivation,
-                description=f"{deviation.deviation_kind} of {label}",
-                deviation=True,
-            )
-        else:
+        if not split_suffix(self.out)[1]:  # DICOM needs a study, which both must share
+            images = with_study(images)
+        if deviation is None:
             remove(self.deviation)
-        write_series(images, self.out, derivation=derivation, description=label)
+        else:
+            write_series(replace(deviation, header=images.header), self.deviation)
+        write_series(images, self.out)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ctrecon.calibration.rays import binning, joined_rows
+from ctrecon.calibration.truncation import measured_radius_mm
 from ctrecon.coverage import seen_slices
-from ctrecon.measurement.preparation import binning, joined_rows
-from ctrecon.measurement.truncation import measured_radius_mm
 from ctrecon.operators.filters import covered_arc_rad, is_limited_arc
 from ctrecon.priors.prior import Prior
 from ctrecon.scan import Scan
@@ -34,9 +34,9 @@ def warn_of_unfamiliar_scan(job: TileSolver) -> None:
             "stretched, and edges along the missing directions are guesses",
             math.degrees(covered_arc_rad(scan.geometry)),
         )
-    if scan.geometry.cone:
+    if scan.crosses_slices:
         _warn_of_unseen_slices(scan)
-    if job.solver.supervised and not (scan.ideal and scan.photons == math.inf):
+    if job.solver.supervised and not (scan.noise.ideal and scan.noise.photons == math.inf):
         notes.warning("%s was trained on ideal scans with no noise", job.solver.name)
     if not isinstance(prior, Prior):
         return
@@ -75,13 +75,13 @@ def _count(figures: Mapping[str, np.ndarray], name: str) -> int:
 
 def _slices(count: int, job: TileSolver) -> str:
     """A cone's findings are for rows, which its tiles share."""
-    return "some rows" if job.scan.geometry.cone else f"{count} slice(s)"
+    return "some rows" if job.scan.crosses_slices else f"{count} slice(s)"
 
 
 def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
-    wanted = job.scan.corrections
+    wanted = job.scan.calibration
     if dead := int(figures["dead_rays"].sum()):
-        many = "Some" if job.scan.geometry.cone else dead
+        many = "Some" if job.scan.crosses_slices else dead
         notes.warning("%s dead rays were interpolated and given no weight", many)
     if _count(figures, "bad_channels"):
         bad = np.flatnonzero(figures["bad_channels"].any(axis=0))
@@ -123,7 +123,7 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     scan = job.scan
     if cut := _count(figures, "is_cut"):
         effect = "values outside the measured circle of %.0f mm are guesses"
-        if not scan.corrections.truncation_correction:
+        if not scan.calibration.truncation_correction:
             effect = "left uncorrected, even values inside the measured circle of %.0f mm are wrong"
         notes.warning(
             f"The object is wider than the detector in %s, which truncates it: {effect}",

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from ctrecon.calibration import coarse
+from ctrecon.calibration.rays import Rays, for_pixel_model
 from ctrecon.coverage import slices_crossed, spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.measurement import coarse
-from ctrecon.measurement.preparation import Rays, for_pixel_model
 from ctrecon.operators.cone import ConeRadon, depth_bins
 from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan
@@ -62,9 +62,9 @@ def pose(
     if scan.crosses_slices:
         volume, used = replace(part.volume, plane=plane), None
         if fits_model:
-            volume, used = _with_overlap(volume, rays, scan.ideal)
+            volume, used = _with_overlap(volume, rays, scan.noise.ideal)
             y = y * used[..., None]
-        bins = depth_bins(scan.volume, scan.geometry) if scan.ideal else None
+        bins = depth_bins(scan.volume, scan.geometry) if scan.noise.ideal else None
         operator: Radon = ConeRadon(volume, rays.geometry, used, bins)
         heights, places = volume.heights_mm(), part.places_in(volume)
     else:

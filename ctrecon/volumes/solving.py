@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import islice, takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 
+from ctrecon.calibration.rays import completed, corrected, joined_rows
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.measurement.preparation import completed, corrected, joined_rows, scatter_of
 from ctrecon.operators.backends import radon
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
@@ -23,7 +23,7 @@ from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import Capacity
 from ctrecon.volumes.posing import Posed, joined, pose
-from ctrecon.volumes.tiles import Tile, slice_values, tiles_of
+from ctrecon.volumes.tiles import Tile, slice_values
 
 
 class Solved(NamedTuple):
@@ -77,9 +77,9 @@ class TileSolver:
             self.scan = self.scan.correcting(binning=1, truncation_correction=False)
         # Ideal data are exact for Joseph's kernel alone. ASTRA has it only for parallel CPU scans,
         # and forcing another kernel to meet them exactly would ruin the image.
-        if self.scan.ideal and (self.scan.geometry.fan or self.device.type != "cpu"):
+        if self.scan.noise.ideal and (self.scan.geometry.fan or self.device.type != "cpu"):
             if self.backend == "astra":
-                self.scan = replace(self.scan, ideal=False)
+                self.scan = replace(self.scan, noise=replace(self.scan.noise, ideal=False))
             elif self.backend == "auto":
                 self.backend = "torch"
 
@@ -95,19 +95,11 @@ class TileSolver:
     def _projector(self, grid: ImageGrid | VolumeGrid, geometry: ScanGeometry) -> Radon:
         return self.radon(grid, geometry, backend=self.backend, device=self.device)
 
-    @cached_property
-    def tiles(self) -> list[Tile]:
-        return tiles_of(self.scan)
-
-    @cached_property
-    def _scatter(self) -> tuple[float, float] | None:
-        return scatter_of(self.scan)
-
     def posed(self, tile: Tile, sinograms: np.ndarray | None = None) -> Posed:
         """`sinograms` are those of the tile, if they have been read."""
         scan, part = self.scan, tile.part_of(self.scan)
         lines = np.asarray(part.sinograms) if sinograms is None else sinograms
-        rays = completed(part, corrected(part, lines, joined_rows(scan), self._scatter))
+        rays = completed(part, corrected(part, lines, joined_rows(scan)))
         # Bare arrays do not say how far apart their slices are, or that they are neighbours.
         couples = self.volume and all(p.thickness_mm or p.source_uid for p in scan.planes)
         fits_model = self.solver.fits_model

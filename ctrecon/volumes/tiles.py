@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from ctrecon.calibration.rays import joined_rows
 from ctrecon.coverage import spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.measurement.preparation import joined_rows
 from ctrecon.scan import Scan
 
 # Where no ray crosses slices, a tile is small, since it needs no overlap.

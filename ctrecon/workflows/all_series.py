@@ -1,17 +1,17 @@
 """`ctrecon reconstruct --all-series`."""
 
 from dataclasses import dataclass
-from inspect import signature
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from ctrecon.errors import InputError
 from ctrecon.evaluation.sheets import is_picture
 from ctrecon.io.files.outputs import check_output, is_occupied
-from ctrecon.io.images.dicom import FoundSeries, find_series
+from ctrecon.io.images.dicom import find_series
 from ctrecon.io.images.series_files import split_suffix
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.options.commands import ReconstructAllOptions
+from ctrecon.options.declaring import PathLike, takes
+from ctrecon.series import Series
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.workflows.reconstruct import reconstruct
@@ -26,22 +26,15 @@ class Outcome:
     detail: str
 
 
-_OPTIONS = [p for name, p in signature(reconstruct).parameters.items() if name != "series"]
-
-
-@documented(_OPTIONS)
-def reconstruct_all(
-    source: PathLike, *, out: PathLike, overwrite: bool = False, **options: Any
-) -> list[Outcome]:
+@takes(ReconstructAllOptions)
+def reconstruct_all(source: PathLike, options: ReconstructAllOptions) -> list[Outcome]:
     """Reconstruct every CT series of a tree, going on past those that fail.
 
     source: A DICOM tree.
-    out: The folder that each goes into. "x.nii.gz" means such files in the folder `x`.
-    overwrite: Replace the outputs that exist, which are otherwise kept.
     """
-    if options.get("series") is not None:
+    if options.series is not None:
         raise InputError("give --series or --all-series, not both")
-    out = Path(out)
+    out, others = options.out, {name: getattr(options, name) for name in options.given}
     stem, suffix = (out.stem, out.suffix) if is_picture(out) else split_suffix(out)
     folder = out.parent / stem
     survey = find_series(Path(source))
@@ -51,15 +44,16 @@ def reconstruct_all(
         raise InputError(f"{source} holds no CT series; `ctrecon inspect` says what it holds")
     outcomes = []
     for found in survey.series:
-        target = folder / f"series-{found.number:03}-{_fingerprint(found)}{suffix}"
-        if is_occupied(target) and not overwrite:
-            outcomes.append(Outcome(found.number, "already there", target.name))
-            continue
-        notes.info("Series %d of %d", found.number, len(survey.series))
-        found.note_warnings()
         try:
+            series = found.load()
+            target = folder / f"series-{found.number:03}-{_fingerprint(series)}{suffix}"
+            if is_occupied(target) and not options.overwrite:
+                outcomes.append(Outcome(found.number, "already there", target.name))
+                continue
+            notes.info("Series %d of %d", found.number, len(survey.series))
+            found.note_warnings()
             # Only a deviation map can be there without its images, and it is ours to replace.
-            result = reconstruct(found.load(), out=target, overwrite=True, **options)
+            result = reconstruct(series, **others | {"out": target, "overwrite": True})
         except InputError as error:
             outcomes.append(Outcome(found.number, "failed", str(error)))
         else:
@@ -71,6 +65,10 @@ def reconstruct_all(
     return outcomes
 
 
-def _fingerprint(found: FoundSeries) -> str:
-    """Numbers shift when a tree grows; this keeps one series from passing for another."""
-    return digest([piece.plane for piece in found.pieces])[:8]
+def _fingerprint(series: Series) -> str:
+    """Numbers shift when a tree grows; this keeps one series from passing for another.
+
+    It holds no UID, since one could be guessed from its hash.
+    """
+    places = [plane.center_mm for plane in series.planes]
+    return digest(places, series.images[len(series) // 2].tobytes())[:8]

@@ -1,7 +1,7 @@
 """`ctrecon benchmark`."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -20,34 +20,16 @@ from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.reporting import write_study
 from ctrecon.io.files.outputs import check_output, locked
 from ctrecon.io.files.partial import Shard
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.options.commands import BenchmarkOptions
+from ctrecon.options.declaring import PathLike, takes
 from ctrecon.priors.loading import as_prior
-from ctrecon.priors.prior import Prior
 from ctrecon.support.devices import choose_device
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress
 
 
-@documented()
-def benchmark(
-    suite: PathLike,
-    *,
-    out: PathLike,
-    data: PathLike | None = None,
-    prior: PathLike | Prior | None = None,
-    prior_range: tuple[float, float] | None = None,
-    weights: PathLike | None = None,
-    only: Collection[str] | None = None,
-    skip: Collection[str] | None = None,
-    reuse: PathLike | None = None,
-    export_scans: bool = False,
-    seed: int = 0,
-    device: str = "auto",
-    backend: str = "auto",
-    shard: tuple[int, int] = (0, 1),
-    progress: Progress | None = None,
-) -> Path | None:
+@takes(BenchmarkOptions)
+def benchmark(suite: PathLike, options: BenchmarkOptions) -> Path | None:
     """Run a suite and return its report, or None if other shards have slices left.
 
     Results are saved slice by slice, named by a hash of the data, settings, weights and code that
@@ -55,35 +37,28 @@ def benchmark(
     changed one reuses only what still holds.
 
     suite: The name of one that comes with ctrecon, or a TOML file.
-    out: The folder for results.
-    data: A DICOM tree, a data set (its test split), or photographs.
-    prior: Replaces the prior of every row.
-    only: Run these rows alone, by label or method.
-    skip: Leave these rows out.
-    reuse: Also take results that still hold from the runs in this folder.
-    export_scans: Only write the scans, and return their folder.
     """
-    plan, part, source = load_suite(Path(suite)), Shard(*shard), Path(data) if data else None
-    plan = plan.narrowed(_listed(only), _listed(skip))
-    if prior and (tied := [row.label for row in plan.rows if row.prior]):
+    plan, part, source = load_suite(Path(suite)), Shard(*options.shard), options.data
+    plan = plan.narrowed(options.only, options.skip)
+    if options.prior and (tied := [row.label for row in plan.rows if row.prior]):
         notes.info("--prior also replaces the prior that the suite gives %s", "; ".join(tied))
         plan = plan.on_one_prior()
-    check_output(Path(out), overwrite=True, inputs=[source] if source else [])
+    check_output(options.out, overwrite=True, inputs=[source] if source else [])
     default = "bundled-colour" if plan.subject == "photographs" else "bundled"
-    loaded = as_prior(prior or default, prior_range, device)
-    store = Store(Path(out), Path(reuse) if reuse else None)
-    shared = plan, suite_file(Path(suite)).parent, store, loaded, choose_device(device), seed
+    prior = as_prior(options.prior or default, options.prior_range, options.device)
+    store, device = Store(options.out, options.reuse), choose_device(options.device)
+    shared = plan, suite_file(Path(suite)).parent, store, prior, device, options.seed
     study: Study
     if plan.subject != "photographs":
         kind, load = CtStudy, partial(load_cases, slices_per_patient=plan.slices_per_patient)
         if plan.subject == "volumes":
             kind, load = VolumeStudy, partial(load_volumes)
         cases = load(source, patients=plan.patients)
-        study = kind(*shared, cases, Path(weights) if weights else None, backend)
-        if export_scans:
+        study = kind(*shared, cases, options.weights, options.backend)
+        if options.export_scans:
             return study.export_scans()
         sections = partial(ct_sections, study)
-    elif weights or export_scans or backend != "auto":
+    elif options.given & {"weights", "export_scans", "backend"}:
         raise InputError("--weights, --export-scans and --backend are for CT; leave them out")
     else:
         study = PhotoStudy(*shared, photo_cases(source, plan.patients))
@@ -92,16 +67,12 @@ def benchmark(
     jobs = study.work()
     _note_stored(study, jobs)
     with when_stopped(partial(_report_stop, study, jobs, sections)):
-        _run(study, _share(study, jobs, part), part, progress)
+        _run(study, _share(study, jobs, part), part, options.progress)
     store.refresh()
     if not all(map(study.is_finished, jobs)):
         notes.info("This shard is done; the last one to finish writes the report")
         return None
     return write_study(study, jobs, sections)
-
-
-def _listed(names: Collection[str] | None) -> Collection[str]:
-    return [names] if isinstance(names, str) else names or []
 
 
 def _note_stored(study: Study, jobs: list[Job]) -> None:

@@ -5,10 +5,9 @@ from pathlib import Path
 from ctrecon.evaluation.metrics import Scores
 from ctrecon.io.files.outputs import check_output
 from ctrecon.io.images.examples import head_slice
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.options.commands import DemoOptions
+from ctrecon.options.declaring import takes
 from ctrecon.support.notes import notes
-from ctrecon.support.progress import Progress
 from ctrecon.workflows.evaluate import evaluate
 from ctrecon.workflows.reconstruct import reconstruct
 from ctrecon.workflows.simulate import simulate
@@ -17,14 +16,10 @@ from ctrecon.workflows.view import view
 VIEWS, SIZE = 30, 256
 
 
-@documented()
-def demo(
-    *, out: PathLike = "demo", overwrite: bool = False, progress: Progress | None = None
-) -> dict[str, Scores]:
-    """Recover a real head slice from 30 views, and return each method's scores.
-
-    out: The folder for `comparison.png`, the page `view.html` and the DICOM folder `series`.
-    """
+@takes(DemoOptions)
+def demo(options: DemoOptions) -> dict[str, Scores]:
+    """Recover a real head slice from 30 views, and return each method's scores."""
+    out, overwrite, progress = options.out, options.overwrite, options.progress
     picture, page, source = Path(out, "comparison.png"), Path(out, "view.html"), head_slice()
     for path in (picture, page):
         check_output(path, overwrite=overwrite)

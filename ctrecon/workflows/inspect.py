@@ -9,16 +9,17 @@ import numpy as np
 
 from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.intake.choice import open_series
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import find_series
 from ctrecon.io.images.photos import is_colour_tiff, is_photo, read_photo
-from ctrecon.io.images.series_files import is_volume, read_series
+from ctrecon.io.images.series_files import is_bare, is_volume
 from ctrecon.io.models.dataset import Split, split_names
+from ctrecon.io.scans.formats import holds_measurements, read_measurements
 from ctrecon.io.scans.scan_file import read_scan
-from ctrecon.io.scans.sinograms import ARRAY_SUFFIXES, RawScan, read_sinograms
-from ctrecon.io.scans.views import holds_views, read_views
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.io.scans.sinograms import RawScan, Sinograms
+from ctrecon.options.declaring import PathLike, takes
+from ctrecon.options.scan import Placement
 from ctrecon.series import Plane
 
 
@@ -31,8 +32,8 @@ class Inspection:
     skipped: list[tuple[str, str]] = field(default_factory=list)
 
 
-@documented()
-def inspect(path: PathLike) -> Inspection:
+@takes(Placement)
+def inspect(path: PathLike, options: Placement) -> Inspection:
     """Say what a file or folder holds.
 
     path: DICOM, a volume, a sinogram, views, a scan, a data set, weights or a photograph.
@@ -43,21 +44,18 @@ def inspect(path: PathLike) -> Inspection:
     if kind == "dataset":
         return Inspection("data set", [_split(Split(path, name)) for name in split_names(path)])
     if kind == "series" or is_volume(path) or suffix == ".gz":
-        series = read_series(path)
+        series = open_series(path, options)
         return Inspection("volume", [_layout(series.grid, series.planes) | {"units": series.units}])
     # A grey TIFF may be either, and is taken for a sinogram.
-    if is_photo(path) and (suffix not in ARRAY_SUFFIXES or is_colour_tiff(path)):
+    is_array = holds_measurements(path) or is_bare(path)
+    if is_photo(path) and (not is_array or is_colour_tiff(path)):
         return Inspection("photograph", [_photo(path)])
-    if kind == "array" or suffix in ARRAY_SUFFIXES:
-        found = read_sinograms(path)
-        angles = f"{min(a):g} to {max(a):g} degrees" if (a := found.angles_deg) else "not stored"
-        return Inspection("array", [{"shape": found.stack.shape, "angles": angles}])
+    if is_array:
+        return _measurements(read_measurements(path, allow_gaps=True))
     if kind:
         return Inspection("scan", [_scan(path)])
     if suffix in (".safetensors", ".pt", ".pth"):
         return _weights(path)
-    if holds_views(path):
-        return _views(path)
     survey = find_series(path)
     rows = [
         {"series": found.number, "patient": found.patient, "description": found.description}
@@ -90,16 +88,20 @@ def _scan(path: Path) -> dict[str, Any]:
         "views": f"{geometry.views}, from {angles.min():.4g} to {angles.max():.4g} degrees",
         "detectors": f"{geometry.detectors} of {geometry.detector_spacing_mm:.3g} mm",
         "centre offset mm": geometry.center_offset_mm,
-        "photons": {None: "unknown", math.inf: "no noise"}.get(scan.photons, scan.photons),
-        "ideal": scan.ideal,
+        "photons": {None: "unknown", math.inf: "no noise"}.get(
+            scan.noise.photons, scan.noise.photons
+        ),
+        "ideal": scan.noise.ideal,
     }
 
 
-def _views(path: Path) -> Inspection:
-    found = read_views(path)
+def _measurements(found: Sinograms) -> Inspection:
     rows, views, detectors = found.stack.shape
     if found.raw:
         return Inspection("DICOM-CT-PD", [_raw_scan(found.raw)])
+    if not found.are_views:
+        angles = f"{min(a):g} to {max(a):g} degrees" if (a := found.angles_deg) else "not stored"
+        return Inspection("array", [{"shape": found.stack.shape, "angles": angles}])
     facts = {
         "views": views,
         "rows": rows,

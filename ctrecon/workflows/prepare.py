@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +15,10 @@ from ctrecon.io.images.dicom import Skipped
 from ctrecon.io.images.dicom.entries import list_entries
 from ctrecon.io.images.dicom.found import count_reasons
 from ctrecon.io.models.dataset import Record, write_dataset
-from ctrecon.keywords import documented
 from ctrecon.learning.data.photo_preparation import assign_photos, photo_records
 from ctrecon.learning.data.preparation import Assignment, Preparation, assign
+from ctrecon.options.commands import PrepareOptions
+from ctrecon.options.declaring import PathLike, takes
 from ctrecon.series import Series
 from ctrecon.support.notes import notes
 
@@ -42,31 +43,17 @@ class Prepared:
         return "\n".join(lines)
 
 
-@documented()
-def prepare(
-    source: str | Path,
-    *,
-    out: str | Path,
-    recipe: str | Path | None = None,
-    overwrite: bool = False,
-    workers: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Prepared:
+@takes(PrepareOptions)
+def prepare(source: PathLike, options: PrepareOptions) -> Prepared:
     """Store CT slices for training, split by patient.
 
     source: DICOM, as a tree or zip; or a folder that holds photographs and no CT.
-    out: The data set, an HDF5 file.
-    recipe: A TOML file; see `data_prep/`.
-    workers: Slices decoded at once.
     """
-    source, out = Path(source), Path(out)
-    settings = Preparation.parse(read_toml(Path(recipe)) if recipe else {}, str(recipe))
-    if workers is None:
-        workers = min(os.cpu_count() or 1, MOST_DEFAULT_WORKERS)
-    if workers < 1:
-        raise InputError(f"the number of workers must be at least 1, not {workers}")
-    inputs = [source, Path(recipe)] if recipe else [source]
-    with claim(out, overwrite=overwrite, inputs=inputs):
+    source, out, recipe = Path(source), options.out, options.recipe
+    settings = Preparation.parse(read_toml(recipe) if recipe else {}, str(recipe))
+    workers = options.workers or min(os.cpu_count() or 1, MOST_DEFAULT_WORKERS)
+    inputs = [source, recipe] if recipe else [source]
+    with claim(out, overwrite=options.overwrite, inputs=inputs):
         assignments, skipped = assign(list_entries(source), settings)
         doubts = Counter(doubt for each in assignments for doubt in each.series.assumptions)
         for doubt, count in doubts.items():
@@ -87,8 +74,8 @@ def prepare(
                     patients[result[0]].add(result[1])
                     slices[result[0]] += 1
                     yield result
-                if progress:
-                    progress(done, total)
+                if options.progress:
+                    options.progress(done, total)
 
         with replacing(out) as draft, ThreadPoolExecutor(workers) as pool:
             write_dataset(draft, records(pool), credit=settings.credit, channels=3 if photos else 1)

@@ -1,14 +1,14 @@
 """`ctrecon restore`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from ctrecon.errors import InputError
+from ctrecon.intake.choice import open_series
 from ctrecon.io.files.outputs import check_output, locked
 from ctrecon.io.images.photos import (
     Photo,
@@ -18,70 +18,52 @@ from ctrecon.io.images.photos import (
     read_photo,
     write_photo,
 )
-from ctrecon.io.images.series_files import read_series, split_suffix
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.io.images.series_files import split_suffix
 from ctrecon.operators.masks import MASKS, draw_mask
+from ctrecon.options.commands import RestoreOptions
+from ctrecon.options.declaring import PathLike, takes
+from ctrecon.options.scan import Identity, Placement
 from ctrecon.priors.loading import as_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.priors.tiles import Tiled
+from ctrecon.provenance import IMAGES
 from ctrecon.series import Stack
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
 from ctrecon.support.notes import notes
-from ctrecon.support.progress import Progress, advancing
+from ctrecon.support.progress import advancing
 from ctrecon.support.seeds import slice_key
 from ctrecon.support.tables import suggestion
-from ctrecon.units import AIR_HU, HU_PER_UNIT, MAX_HU
+from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.version import VERSION
 from ctrecon.volumes.destination import Destination
+from ctrecon.workflows.output import identified
 
 
-@documented()
-def restore(
-    task: str,
-    image: PathLike,
-    *,
-    out: PathLike,
-    mask: PathLike | None = None,
-    method: str = "mcg",
-    preset: str = "default",
-    settings: Mapping[str, Any] | None = None,
-    prior: PathLike | Prior | None = None,
-    prior_range: tuple[float, float] | None = None,
-    samples: int = 1,
-    seed: int = 0,
-    device: str = "auto",
-    overwrite: bool = False,
-    progress: Progress | None = None,
-) -> list[Path]:
+@takes(RestoreOptions)
+def restore(task: str, image: PathLike, options: RestoreOptions) -> list[Path]:
     """Inpaint or colorize a photograph, or inpaint CT slices. Return the files written.
 
     task: inpaint or colorize.
     image: A PNG, JPEG or TIFF; or CT, for inpainting.
-    out: An image; for CT, a series.
-    mask: An image, white where missing; or alpha, box, extreme, random or strokes.
-    method: mcg, mcg-vp, mcg-pc, score-sde, repaint, ddrm, dps, dds or score-ct.
-    samples: Write so many solutions beside their mean.
     """
-    solver, source, out = task_solver(task, method, preset, settings), Path(image), Path(out)
-    if samples < 1:
-        raise InputError(f"--samples must be at least 1, not {samples}")
+    solver = task_solver(task, options.method, options.preset, options.settings)
+    source, out, mask, samples = Path(image), options.out, options.mask, options.samples
     if task == "inpaint" and mask is None:
         raise InputError(f"inpaint needs --mask: an image, alpha, {', '.join(MASKS)}")
     if task == "colorize" and (mask is not None or not is_photo(source)):
         raise InputError("colorize takes a PNG, JPEG or TIFF image, and no --mask")
-    inputs = [path for path in (source, Path(str(mask)), Path(str(prior))) if path.exists()]
+    inputs = [path for path in (source, Path(str(mask)), Path(str(options.prior))) if path.exists()]
     default = "bundled-colour" if is_photo(source) else "bundled"
-    prior = as_prior(prior or default, prior_range, device)
+    prior = as_prior(options.prior or default, options.prior_range, options.device)
     stem, suffix = (out.stem, out.suffix) if is_photo(out) else split_suffix(out)
     numbered = [out.with_name(f"{stem}-{number + 1}{suffix}") for number in range(samples)]
     outs = [*numbered, out] if samples > 1 else [out]
-    job = _Job(solver, prior, samples, seed, choose_device(device), progress)
+    job = _Job(solver, prior, choose_device(options.device), options)
     with locked(out):
-        (_photo if is_photo(source) else _slices)(job, source, mask, outs, inputs, overwrite)
+        (_photo if is_photo(source) else _slices)(job, source, outs, inputs)
     return outs
 
 
@@ -89,32 +71,27 @@ def restore(
 class _Job:
     solver: Solver
     prior: Prior
-    samples: int
-    seed: int
     device: torch.device
-    progress: Progress | None
+    options: RestoreOptions
+
+    def advancing(self, images: int) -> Callable[[float], None]:
+        return advancing(self.options.progress, images * self.options.samples * self.solver.runs)
 
     def solutions(self, problem: Problem, key: int = 0) -> list[torch.Tensor]:
         """Each sample and then, if there are several, their mean."""
         prior = Tiled(self.prior, self.prior.tile)
         found = [
-            solution(problem, self.solver, prior, self.seed, sample, key)
-            for sample in range(self.samples)
+            solution(problem, self.solver, prior, self.options.seed, sample, key)
+            for sample in range(self.options.samples)
         ]
-        return [*found, torch.stack(found).mean(dim=0)] if self.samples > 1 else found
+        return [*found, torch.stack(found).mean(dim=0)] if len(found) > 1 else found
 
 
-def _photo(
-    job: _Job,
-    source: Path,
-    mask: PathLike | None,
-    outs: list[Path],
-    inputs: list[Path],
-    overwrite: bool,
-) -> None:
-    photo, missing = read_photo(source), None
+def _photo(job: _Job, source: Path, outs: list[Path], inputs: list[Path]) -> None:
+    job.options.refuse([*Placement.model_fields, *Identity.model_fields], "to a photograph")
+    photo, mask, missing = read_photo(source), job.options.mask, None
     if mask is not None:
-        missing = _missing(mask, photo.pixels.shape[:2], job.seed, photo)
+        missing = _missing(mask, photo.pixels.shape[:2], job.options.seed, photo)
         photo = replace(photo, alpha=None) if str(mask) == "alpha" else photo
     elif photo.pixels.shape[-1] == 1:
         photo = replace(photo, profile=None)  # a grey profile does not describe colours
@@ -122,13 +99,12 @@ def _photo(
         notes.info("The image has colours already; only their mean is used")
     for path in outs:
         check_photo_fits(photo, path)
-        check_output(path, overwrite=overwrite, inputs=inputs)
+        check_output(path, overwrite=job.options.overwrite, inputs=inputs)
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a file")
     if is_lossy(outs[0]):
         notes.warning("JPEG changes every pixel a little; .png and .tif keep the known ones")
-    advance = advancing(job.progress, job.samples * job.solver.runs)
-    problem = task_problem(photo.rgb(), missing, job.device, advance)
+    problem = task_problem(photo.rgb(), missing, job.device, job.advancing(1))
     for x, path in zip(job.solutions(problem), outs, strict=True):
         values = np.moveaxis(displayable(x, problem), 0, -1)
         if missing is not None and photo.pixels.shape[-1] == 1:
@@ -139,32 +115,27 @@ def _photo(
         write_photo(replace(photo, pixels=pixels), path)
 
 
-def _slices(
-    job: _Job,
-    source: Path,
-    mask: PathLike | None,
-    outs: list[Path],
-    inputs: list[Path],
-    overwrite: bool,
-) -> None:
+def _slices(job: _Job, source: Path, outs: list[Path], inputs: list[Path]) -> None:
     """Every slice gets the same mask."""
-    series, destinations = read_series(source), [Destination.at(path) for path in outs]
+    options, destinations = job.options, [Destination.at(path) for path in outs]
+    series = identified(open_series(source, options), options, options.out)
     if series.units != "hu":
         raise InputError(f"{source} does not hold CT numbers, which the prior needs")
-    missing = _missing(str(mask), series.grid.shape, job.seed, None)
+    missing = _missing(str(options.mask), series.grid.shape, options.seed, None)
     for destination in destinations:
-        destination.check(series, inputs, overwrite=overwrite)
-    advance = advancing(job.progress, len(series) * job.samples * job.solver.runs)
+        destination.check(series, inputs, overwrite=options.overwrite)
+    advance = job.advancing(len(series))
     filled = np.empty((len(outs), len(series), missing.sum()), np.float32)
     for index, plane in enumerate(series.planes):
-        image = (series.reference().images[index] - AIR_HU) / HU_PER_UNIT
+        image = (series.images[index].clip(min=AIR_HU) - AIR_HU) / HU_PER_UNIT
         problem = task_problem(image[None], missing, job.device, advance)
         found = torch.cat(job.solutions(problem, slice_key(plane.height_mm)))[:, 0, 0].cpu().numpy()
-        filled[:, index] = (AIR_HU + HU_PER_UNIT * found[:, missing]).clip(AIR_HU, MAX_HU)
-    derivation = (
-        f"ctrecon {VERSION}; {missing.sum()} pixels a slice inpainted by {job.solver.name}; "
-        f"seed {job.seed}; prior sha256 {job.prior.sha256}"
-    )
+        filled[:, index] = (AIR_HU + HU_PER_UNIT * found[:, missing]).clip(min=AIR_HU)
+    method = {"method": job.solver.name, "task": "inpainted", "pixels": f"{missing.sum()} a slice"}
+    method |= {"seed": str(options.seed), "prior": f"sha256 {job.prior.sha256}"}
+    # What was simulated stays so.
+    earlier = series.provenance
+    made = replace(earlier, version=VERSION, source=earlier.source or IMAGES, method=method)
     for values, destination in zip(filled, destinations, strict=True):
 
         def inpainted(index: int, values: np.ndarray = values) -> np.ndarray:
@@ -172,8 +143,8 @@ def _slices(
             hu[missing] = values[index]
             return hu
 
-        result = replace(series, images=Stack(series.images.shape, inpainted))
-        destination.write(result, None, derivation, f"{job.solver.name} inpainted")
+        images = Stack(series.images.shape, inpainted)
+        destination.write(replace(series, images=images, provenance=made))
 
 
 def _missing(mask: PathLike, shape: tuple[int, ...], seed: int, photo: Photo | None) -> np.ndarray:

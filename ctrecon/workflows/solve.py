@@ -1,7 +1,6 @@
 """The solvers on tensors, with any operator."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -11,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.keywords import documented
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon
+from ctrecon.options.commands import SolveOptions
+from ctrecon.options.declaring import takes
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.priors.loading import load_prior
 from ctrecon.solvers.noise import Noise
@@ -22,34 +22,20 @@ from ctrecon.solvers.table import Solver
 from ctrecon.support.arrays import Array, as_given, as_tensor
 
 
-@documented()
-def solve(
-    y: Array,
-    operator: Operator,
-    *,
-    variance: Tensor | np.ndarray | float | None = None,
-    method: str = "mcg",
-    preset: str = "default",
-    settings: Mapping[str, Any] | None = None,
-    prior: Denoiser | None = None,
-    seed: int = 0,
-    callback: Callable[[int, Array], object] | None = None,
-) -> Array:
+@takes(SolveOptions)
+def solve(y: Array, operator: Operator, options: SolveOptions) -> Array:
     """Find the batch of images x behind y = operator(x) + noise, where x = (HU + 1000) / 2000.
 
     y: A batch of measurements. NumPy gives NumPy, and a tensor a tensor.
     operator: From `radon`, or an `Operator` of your own.
-    variance: The noise's, for all of `y` or for each value. None says that the data are exact.
-    prior: From `load_prior`, or a `Denoiser` of your own. Default: the bundled one.
-    callback: Is called after each step with its number, from 0 and on through all runs, and a copy
-        of the iterate.
     """
+    prior, callback = options.prior, options.callback
     if not isinstance(operator, Operator):
         raise InputError(f"the operator must be an Operator, and is a {type(operator).__name__}")
     if not (prior is None or isinstance(prior, Denoiser)):
         kind = type(prior).__name__
         raise InputError(f"the prior must be a Denoiser or come from load_prior, and is a {kind}")
-    problem, steps = _problem(as_tensor(y), operator, variance), count()
+    problem, steps = _problem(as_tensor(y), operator, options.variance), count()
 
     def as_asked(x: Tensor) -> Array:
         return as_given(x.reshape(len(x), *operator.image_shape), y)
@@ -57,10 +43,12 @@ def solve(
     if callback:
         shown = callback
         problem = replace(problem, watch=lambda x: shown(next(steps), as_asked(x.detach().clone())))
-    solver = Solver.choose(method, preset, settings, is_ct=isinstance(operator, Radon))
+    is_ct = isinstance(operator, Radon)
+    solver = Solver.choose(options.method, options.preset, options.settings, is_ct=is_ct)
     if solver.uses_prior and prior is None:
         prior = load_prior(device=str(problem.y.device))
-    noises = (Noise(seed, run, range(math.prod(problem.shape[:2]))) for run in range(solver.runs))
+    keys = range(math.prod(problem.shape[:2]))
+    noises = (Noise(options.seed, run, keys) for run in range(solver.runs))
     return as_asked(torch.stack([solver(problem, prior, noise) for noise in noises]).mean(dim=0))
 
 

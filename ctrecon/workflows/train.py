@@ -1,6 +1,5 @@
 """`ctrecon train`."""
 
-from collections.abc import Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,6 @@ from ctrecon.errors import InputError
 from ctrecon.io.files.outputs import locked
 from ctrecon.io.files.text import read_toml, with_overrides
 from ctrecon.io.models.dataset import Split, split_names
-from ctrecon.keywords import documented
 from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.data.batches import load_batches, micro_batches
 from ctrecon.learning.learner import Learner
@@ -20,13 +18,13 @@ from ctrecon.learning.loop import fit
 from ctrecon.learning.recipe import Adversarial, Recipe
 from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
 from ctrecon.learning.tasks import Denoising, Supervised, ThroughSolver
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.options.commands import TrainOptions
+from ctrecon.options.declaring import PathLike, takes
 from ctrecon.priors.layers import recompute_activations
 from ctrecon.priors.networks import NETWORKS, complete_shape, place
 from ctrecon.priors.prior import Card, Prior, read_network
 from ctrecon.solvers.supervised.trained import BASELINES, baseline_shape
 from ctrecon.support.devices import choose_device
-from ctrecon.support.progress import Progress
 from ctrecon.support.tables import suggestion
 
 
@@ -39,36 +37,21 @@ class Training:
     weights: Path
 
 
-@documented()
-def train(
-    recipe: PathLike,
-    *,
-    data: PathLike,
-    out: PathLike,
-    settings: Mapping[str, Any] | None = None,
-    init: PathLike | None = None,
-    init_range: tuple[float, float] | None = None,
-    device: str = "auto",
-    progress: Progress | None = None,
-) -> Training:
+@takes(TrainOptions)
+def train(recipe: PathLike, options: TrainOptions) -> Training:
     """Fit a prior or a baseline.
 
     recipe: A TOML file; see `training/`.
-    data: A data set from `prepare`.
-    out: The run's folder. A run that is there resumes.
-    settings: Recipe values to replace, by dotted key.
-    init: Weights to fine-tune, or "bundled".
-    init_range: The HU of black and white, if `init` does not say.
     """
-    out = Path(out)
+    data, out, init, init_range = options.data, options.out, options.init, options.init_range
     if init_range and not init:
         raise InputError("--init-range describes the weights of --init; give both or neither")
-    values = with_overrides(read_toml(Path(recipe)), settings or {})
+    values = with_overrides(read_toml(Path(recipe)), options.settings or {})
     start = read_network(str(init), init_range, "--init-range") if init else None
     plan = _plan(values, str(recipe), start[1] if start else None)
     if plan.needs_init and not start:
         raise InputError(f"{recipe} goes on from trained weights; give --init, such as bundled")
-    split = Split(Path(data), "train")
+    split = Split(data, "train")
     if plan.network.get("channels", 1) != split.channels:
         kind = "CT" if split.channels == 1 else "photographs"
         raise InputError(f"{data} holds {kind}, so network.channels must be {split.channels}")
@@ -78,11 +61,11 @@ def train(
         raise InputError("data.lesions_per_dm2 is for CT, and the data set holds photographs")
     if plan.solver and split.channels > 1:
         raise InputError("[solver] is for CT, and the data set holds photographs")
-    if plan.validation.every_images and "val" not in split_names(Path(data)):
+    if plan.validation.every_images and "val" not in split_names(data):
         raise InputError(
             f"{data} has no 'val' split; add patients, or set validation.every_images=0"
         )
-    held_out = Split(Path(data), "val") if plan.validation.every_images else None
+    held_out = Split(data, "val") if plan.validation.every_images else None
     kind_of_task = Supervised if plan.gan else ThroughSolver if plan.solver else Denoising
     task = kind_of_task(plan, split, start[1] if start else None)
     samples = task.samples()
@@ -94,13 +77,13 @@ def train(
     if plan.machine.recompute:
         recompute_activations(network)
     with (
-        join_cluster(choose_device(device)) as cluster,
+        join_cluster(choose_device(options.device)) as cluster,
         locked(out / CHECKPOINT) if cluster.leads else nullcontext(),
     ):
         parts = micro_batches(plan, cluster)  # refused before a checkpoint fixes the batch
         learner = Learner(place(network, cluster.device), plan)
         with (
-            Run(out, learner, cluster, task, held_out, origin, progress) as run,
+            Run(out, learner, cluster, task, held_out, origin, options.progress) as run,
             closing(load_batches(samples, learner, parts, cluster.device)) as batches,
         ):
             finished = fit(learner, task, batches, cluster, run)

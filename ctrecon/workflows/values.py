@@ -12,8 +12,10 @@ from torch import Tensor
 from ctrecon.errors import InputError
 from ctrecon.evaluation.lesion_check import LesionCheck
 from ctrecon.evaluation.sheets import Shown, slice_sheet
+from ctrecon.intake.choice import Source, open_series
 from ctrecon.io.images.series_files import is_bare, read_series
-from ctrecon.measurement.intake.options import PathLike
+from ctrecon.options.declaring import PathLike
+from ctrecon.options.scan import Placement
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.support.notes import notes
@@ -46,11 +48,16 @@ class Reconstruction:
         return np.asarray(self.series, dtype)
 
     def __repr__(self) -> str:
-        made = ", ".join([self.series.label, *["with deviation"] * (self.deviation is not None)])
+        made = ", ".join(
+            [self.series.provenance.label, *["with deviation"] * (self.deviation is not None)]
+        )
         return f"<Reconstruction: {self.series.extent}, {made}>"
 
     def _repr_png_(self) -> bytes:
-        shown, picture = Shown(self.series.label, self.series, self.deviation), io.BytesIO()
+        shown, picture = (
+            Shown(self.series.provenance.label, self.series, self.deviation),
+            io.BytesIO(),
+        )
         slice_sheet([shown], most=SLICES_IN_A_NOTEBOOK).savefig(picture, format="png")
         return picture.getvalue()
 
@@ -58,7 +65,7 @@ class Reconstruction:
 Images = PathLike | Series | Reconstruction | Stack | np.ndarray | Tensor
 
 
-def plain(source: object, name: str) -> Path | Series | np.ndarray:
+def plain(source: object, name: str) -> Source:
     """An array is copied, since it is read only when its slices are asked for."""
     if isinstance(source, str | os.PathLike):
         return Path(source)
@@ -78,11 +85,19 @@ def plain(source: object, name: str) -> Path | Series | np.ndarray:
     )
 
 
-def opened(source: Path | Series | np.ndarray, number: int | None = None) -> Series:
-    """For showing and scoring, where a bare array's pixels may be of any size."""
+def opened(source: Source, placement: Placement, number: int | None = None) -> Series:
+    """For showing and scoring, where a bare array's pixels may be of any size.
+
+    Several sources share the `placement`, so it goes only to one that cannot do without.
+    """
     if isinstance(source, Series):
         return source
-    series = read_series(source, series=number, pixel_size_mm=1 if is_bare(source) else None)
+    try:
+        series = read_series(source, series=number, pixel_size_mm=1 if is_bare(source) else None)
+    except InputError:
+        if not placement.given & Placement.model_fields.keys():
+            raise
+        series = open_series(source, placement, number)
     # An array does not say its units, but no scale of HU is this small.
     if is_bare(source) and 0 < np.abs(series.images[len(series) // 2]).max() < LEAST_HU_RANGE:
         return replace(series, units="attenuation")

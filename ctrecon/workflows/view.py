@@ -10,11 +10,13 @@ from ctrecon.evaluation.metrics import SSIM_WINDOW
 from ctrecon.evaluation.pairing import paired
 from ctrecon.evaluation.sheets import Shown, is_picture, picture_file, slice_sheet
 from ctrecon.evaluation.viewer.page import write_page
+from ctrecon.intake.choice import choose_slices
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.files.outputs import claim
 from ctrecon.io.images.series_files import is_bare
-from ctrecon.keywords import documented
-from ctrecon.measurement.intake.options import PathLike, choose_slices
+from ctrecon.options.commands import ViewOptions
+from ctrecon.options.declaring import takes
+from ctrecon.options.scan import Placement
 from ctrecon.series import Series
 from ctrecon.support.notes import notes
 from ctrecon.support.tables import suggestion
@@ -34,34 +36,23 @@ from ctrecon.workflows.values import (
 MOST_RESULTS = 7
 
 
-@documented()
-def view(
-    *results: Images,
-    out: PathLike,
-    reference: Images | None = None,
-    series: int | None = None,
-    slices: str | Sequence[int] | None = None,
-    window: str = "soft tissue",
-    overwrite: bool = False,
-) -> Path:
+@takes(ViewOptions)
+def view(*results: Images, options: ViewOptions) -> Path:
     """Show volumes side by side, in one file that names no patient.
 
+    `series` and `slices` count in the reference, or else in the first result.
+
     results: Paths, results, `Series` or arrays of HU. A deviation map beside a path is shown too.
-    out: A `.html` page that works offline, or a `.png` sheet of a few slices.
-    reference: The images that they should equal, for scores and differences.
-    series: Which series of the reference, or else of the first result.
-    slices: Which slices of that one, from 0, such as 0,4,10:20.
-    window: soft tissue, lung, bone or brain.
     """
-    out = Path(out)
+    out, window, overwrite = options.out, options.window, options.overwrite
     if not (is_picture(out) or out.suffix.lower() in (".html", ".htm")):
         raise InputError(f"--out must end in .html or .png, unlike {out}")
     if window not in WINDOWS_HU:
         raise InputError(f"unknown window {window!r}; {suggestion(window, WINDOWS_HU)}")
     if not 1 <= len(results) <= MOST_RESULTS:
         raise InputError(f"give 1 to {MOST_RESULTS} results to view, not {len(results)}")
-    found, truth = _in_one_place(results, reference, series, slices)
-    inputs = paths_among(*results, reference)
+    found, truth = _in_one_place(results, options)
+    inputs = paths_among(*results, options.reference)
     if is_picture(out):
         with picture_file(out, overwrite, inputs) as save:
             save(slice_sheet(found, truth, window=window))
@@ -75,19 +66,17 @@ def view(
 
 
 def _in_one_place(
-    results: Sequence[Images],
-    reference: Images | None,
-    number: int | None,
-    slices: str | Sequence[int] | None,
+    results: Sequence[Images], options: ViewOptions
 ) -> tuple[list[Shown], Series | None]:
     """With the same slices and field of view, though each keeps its own matrix."""
+    reference, number = options.reference, options.series
     given = [*([] if reference is None else [reference]), *results]
     sources = [plain(each, "what is to be viewed") for each in given]
     warn_of_deviation_maps(*sources)
-    whole = [opened(source, None if index else number) for index, source in enumerate(sources)]
+    whole = [opened(each, options, None if index else number) for index, each in enumerate(sources)]
     if len({each.units for each in whole}) > 1:
         raise InputError("some of the series hold CT numbers and some do not; view them apart")
-    bare, chosen = list(map(is_bare, sources)), choose_slices(slices, len(whole[0]))
+    bare, chosen = list(map(is_bare, sources)), choose_slices(options.slices, len(whole[0]))
     part, lead = whole[0].select(chosen), int(reference is not None)
 
     def narrowed(each: Series, is_array: bool) -> Series:
@@ -111,7 +100,7 @@ def _in_one_place(
     shown = []
     for count, index in enumerate(range(lead, len(given)), 1):
         each, deviation = whole[index], _deviation(given[index])
-        label = each.label or "Result"
+        label = each.provenance.label or "Result"
         shown.append(
             Shown(
                 f"{count}: {label}" if len(results) > 1 else label,
@@ -138,7 +127,7 @@ def _deviation(result: Images) -> Series | None:
     if isinstance(result, Reconstruction):
         return result.deviation
     beside = [Destination(path.resolve()).deviation for path in paths_among(result)]
-    return opened(beside[0]) if beside and beside[0].exists() else None
+    return opened(beside[0], Placement()) if beside and beside[0].exists() else None
 
 
 def _scores(result: Series, truth: Series | None) -> dict[str, str]:

@@ -16,12 +16,12 @@ from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.suite import Suite, load_suite
 from ctrecon.evaluation.metrics import score
-from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.operators.joseph import SparseRadon
 from ctrecon.priors.ncsnpp import NCSNpp
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior, write_prior
 from ctrecon.priors.unet import UNet
+from ctrecon.simulation.projection import simulate_scan
 from ctrecon.solvers.diffusion import langevin_corrector
 from ctrecon.solvers.supervised.cgan import Cgan
 from ctrecon.solvers.table import METHODS, Solver

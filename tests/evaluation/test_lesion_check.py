@@ -9,7 +9,7 @@ import ctrecon
 from ctrecon import InputError
 from ctrecon.evaluation.soft_tissue import contrast_kept, disc_coverage, lesion_sites
 from ctrecon.series import Stack
-from tests.measurement.patient import GRID, TRUTH
+from tests.calibration.patient import GRID, TRUTH
 
 ARRAY = {"pixel_size_mm": 2.4}
 

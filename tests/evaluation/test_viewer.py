@@ -219,17 +219,18 @@ def test_the_wheel_names_the_notices_among_its_licences():
 def test_a_stored_result_keeps_its_method_and_warnings(body, tmp_path, out):
     made = ctrecon.reconstruct(body, views=8, arc_deg=90, method="fbp", out=tmp_path / out).series
     stored = ctrecon.read_series(tmp_path / out)
-    assert (stored.derivation, stored.warnings) == (made.derivation, made.warnings)
-    assert stored.label == "fbp 8 views" and "cover 90 degrees" in stored.warnings[-1]
-    again = ctrecon.reconstruct(stored, views=8, method="art").series
-    assert again.label == "art 8 views" and stored.warnings[-1] not in again.warnings
+    assert (facts := stored.provenance) == made.provenance
+    assert facts.label == "fbp 8 views" and "cover 90 degrees" in facts.warnings[-1]
+    again = ctrecon.reconstruct(stored, views=8, method="art").series.provenance
+    assert again.label == "art 8 views" and facts.warnings[-1] not in again.warnings
 
 
 def test_it_shows_the_run_as_text_and_names_no_patient(show, prone, tmp_path):
     options = {"views": 8, "samples": 2, "settings": {"steps": 2}, "slices": "2:5"}
     ctrecon.reconstruct(prone, out=tmp_path / "Doe.h5", **options)
     markup = "</script><img src=x onerror=alert(1)>"
-    other = replace(ctrecon.read_series(tmp_path / "Doe.h5"), warnings=(markup,))
+    other = ctrecon.read_series(tmp_path / "Doe.h5")
+    other = replace(other, provenance=replace(other.provenance, warnings=(markup,)))
     page = show(tmp_path / "Doe.h5", other, reference=prone)
     text = page.inner_text("body")
     assert all(words in text for words in ("1: mcg 8 views", "Soft-tissue SSIM", markup))

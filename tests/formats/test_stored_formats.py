@@ -30,7 +30,7 @@ def test_every_format_and_version_has_a_file():
 def test_scan():
     scan = read_scan(FIRST / "scan.h5")
     assert scan.geometry.fan == ctrecon.FanBeam(595, 490.6, curved=True)
-    assert (scan.geometry.center_offset_mm, scan.photons, scan.ideal) == (2, 1e8, False)
+    assert (scan.geometry.center_offset_mm, scan.noise.photons, scan.noise.ideal) == (2, 1e8, False)
     assert (scan.header["00100020"]["Value"], scan.planes[1].height_mm) == (["MRN4711"], 2)
     images = ctrecon.reconstruct(scan, method="art").series.images
     assert np.abs(np.asarray(images) - PHANTOM_HU).mean() < 40

@@ -35,7 +35,7 @@ TWELVE_BITS = {"BitsStored": 12, "HighBit": 11, "PixelRepresentation": 0}
 
 
 def write(series, path):
-    write_series(series, path, derivation="test", description="test")
+    write_series(series, path)
     return path
 
 

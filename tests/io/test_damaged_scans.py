@@ -6,8 +6,8 @@ import pytest
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.intake.sources import open_scan
+from ctrecon.intake.sources import open_scan
+from ctrecon.options.scan import ScanOptions
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def scan_file(body, tmp_path):
 
 
 def content(path):
-    scan = open_scan(path, ScanOptions())
+    scan, _ = open_scan(path, ScanOptions())
     return repr(scan), scan.header, np.asarray(scan.sinograms).tobytes()
 
 

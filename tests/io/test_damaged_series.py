@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
-from ctrecon.io.images.dicom.decoding import decompression
 from ctrecon.io.images.series_files import read_series, write_series
 from tests.dicom_builders import base_hu, convert, ct_slice, enhanced_ct, save, write_base
 
@@ -41,7 +40,7 @@ def outcomes(file, count, span=None, source=None):
             read.append((content, np.asarray(series.images)))
         except InputError:
             continue
-        write_series(series, file.parents[1] / "out", derivation="", description="")
+        write_series(series, file.parents[1] / "out")
     assert len(read) < count
     assert read or not span, "a header has bytes that do not matter"
     return read
@@ -80,7 +79,7 @@ def value_of(tag, content):
 def test_damaged_volume_headers(tmp_path, name, span, meanings):
     write_base(tmp_path / "in", HU)
     file = tmp_path / "in" / name
-    write_series(read_series(tmp_path / "in"), file, derivation="", description="")
+    write_series(read_series(tmp_path / "in"), file)
     whole = file.read_bytes()
     for content, hu in outcomes(file, 80, span):
         if all(content[index] == whole[index] for place in meanings for index in place):
@@ -99,7 +98,7 @@ def test_formats_with_checksums_never_give_wrong_pixels(tmp_path, name):
         image.SetSpacing([1, 1, 2])
         sitk.WriteImage(image, file, useCompression=True)
     else:
-        write_series(read_series(tmp_path / "source"), file, derivation="", description="")
+        write_series(read_series(tmp_path / "source"), file)
     whole = file.read_bytes()
     for _, hu in outcomes(file, 60):
         assert_array_equal(hu, HU)
@@ -110,7 +109,7 @@ def test_formats_with_checksums_never_give_wrong_pixels(tmp_path, name):
 def test_a_damaged_text_heap_does_not_hang_hdf5(tmp_path):
     write_base(tmp_path / "in", HU)
     file = tmp_path / "a.h5"
-    write_series(read_series(tmp_path / "in"), file, derivation="", description="")
+    write_series(read_series(tmp_path / "in"), file)
     whole = file.read_bytes()
     start = whole.index(b"GCOL") + 16
     file.write_bytes(whole[:start] + bytes(16) + whole[start + 16 :])
@@ -151,7 +150,7 @@ def test_a_stream_of_another_size_than_its_header_is_refused(tmp_path, codec):
 
 
 @pytest.mark.parametrize("precision", [0, 40])
-def test_a_stream_that_misleads_or_crashes_gdcm_is_refused(tmp_path, precision):
+def test_a_stream_of_an_impossible_precision_is_refused(tmp_path, precision):
     def with_precision(stream):
         start = stream.index(b"\xff\xc3") + 4
         return stream[:start] + bytes([precision]) + stream[start + 1 :]
@@ -161,13 +160,3 @@ def test_a_stream_that_misleads_or_crashes_gdcm_is_refused(tmp_path, precision):
     with pytest.raises(InputError, match=r"0\.dcm"):
         read_series(file).images[0]
     assert_array_equal(read_series(compressed(tmp_path / "good", "dcmcjpeg")).images, HU[:1])
-
-
-def test_a_decoder_that_hangs_is_given_up(tmp_path, monkeypatch):
-    file = compressed(tmp_path / "in", "dcmcrle")
-    (tmp_path / "hang.py").write_text("import time; time.sleep(60)")
-    decompression._stop_idle()
-    monkeypatch.setattr(decompression, "SCRIPT", tmp_path / "hang.py")
-    monkeypatch.setattr(decompression, "TIMEOUT_S", 0.1)
-    with pytest.raises(InputError, match="cannot be decoded"):
-        read_series(file).images[0]

@@ -14,6 +14,7 @@ from ctrecon.geometry import ImageGrid
 from ctrecon.io.images import dicom
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_series_folder, read_series, write_series
+from ctrecon.provenance import EXPECTED_ERROR, Provenance
 from ctrecon.series import Series, Stack, axial_planes
 from tests.dicom_builders import (
     IDENTITY,
@@ -43,8 +44,9 @@ PLACEMENTS = {
 }
 
 
-def written(series, folder, **options):
-    write_series(series, folder, **{"derivation": "mcg, 30 views", "description": "MCG"} | options)
+def written(series, folder, method="mcg", deviation=False):
+    made = Provenance("1", method={"method": method}, map_kind=EXPECTED_ERROR * deviation)
+    write_series(replace(series, provenance=made), folder)
     return [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
 
 
@@ -100,7 +102,7 @@ def test_output_from_every_other_source_is_valid(tmp_path, base, kind):
     elif kind == "npy":
         np.save(path := tmp_path / "a.npy", HU)
     elif kind == "h5":
-        write_series(base, path := tmp_path / "a.h5", derivation="", description="")
+        write_series(base, path := tmp_path / "a.h5")
     series = read_series(path, pixel_size_mm=1 / 3 if kind == "npy" else None)
     series = deidentify(series) if kind == "deidentified" else series
     check_with_outside_judges(series, tmp_path / "out")
@@ -121,7 +123,7 @@ def test_a_sloppy_source_still_gives_valid_output(tmp_path):
     }
     write_base(tmp_path / "in", HU, **sloppy)
     text = "é\\\n" * 700
-    files = written(read_series(tmp_path / "in"), tmp_path / "o", derivation=text, description=text)
+    files = written(read_series(tmp_path / "in"), tmp_path / "o", method=text)
     assert validator_errors(tmp_path / "o") == []
     assert (files[0].StudyDate, files[0].KVP) == ("20240229", None)
 
@@ -142,7 +144,7 @@ def test_the_output_is_a_new_derived_series_in_the_same_study(tmp_path):
     assert len({file.SeriesInstanceUID for file in (first, again, source)}) == 3
     assert len({file.SOPInstanceUID for file in (first, second, again, source)}) == 4
     assert "research" in second.SeriesDescription.lower()
-    assert second.DerivationDescription == "mcg, 30 views"
+    assert second.DerivationDescription == "ctrecon 1; method mcg"
     (reference,) = second.SourceImageSequence
     assert reference.ReferencedSOPInstanceUID == source.SOPInstanceUID
     assert "ReferencedFrameNumber" not in reference
@@ -156,7 +158,7 @@ def test_the_output_is_a_new_derived_series_in_the_same_study(tmp_path):
 
 @pytest.mark.parametrize("words", ["SIMULATED mcg 18 views", "SIMULATED " + "é" * 60 + " research"])
 def test_the_description_starts_with_the_callers_words(tmp_path, base, words):
-    description = written(base, tmp_path / "out", description=words)[0].SeriesDescription
+    description = written(base, tmp_path / "out", method=words)[0].SeriesDescription
     assert description.startswith(words[:22])
     assert "research" in description and len(description.encode()) <= 64
 
@@ -170,7 +172,7 @@ def test_each_run_has_a_series_number_of_its_own(tmp_path, base):
 def test_an_enhanced_source_is_referenced_by_frame_through_every_file(tmp_path):
     source = save([enhanced_ct(HU, [2, 0, 1])], tmp_path / "in")
     scan = ctrecon.simulate(source, views=2, out=tmp_path / "scan.h5")
-    write_series(deidentify(scan.placement()), tmp_path / "a.h5", derivation="", description="")
+    write_series(deidentify(scan.placement()), tmp_path / "a.h5")
     files = written(read_series(tmp_path / "a.h5"), tmp_path / "out")
     assert [file.SourceImageSequence[0].ReferencedFrameNumber for file in files] == [2, 3, 1]
 

@@ -44,7 +44,7 @@ SECRETS = IDENTITY | {
 
 
 def write(series, path):
-    write_series(series, path, derivation="ctrecon test", description="test")
+    write_series(series, path)
     return path
 
 

@@ -25,7 +25,7 @@ NAMES = ["folder", "a.npy", "a.nii", "a.nii.gz", "a.nrrd", "a.h5"]
 
 
 def write(series, path):
-    write_series(series, path, derivation="test", description="test")
+    write_series(series, path)
     return path
 
 

@@ -1,5 +1,6 @@
 """What holds for any series. The examples are the same in every run."""
 
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from ctrecon.geometry import ImageGrid
 from ctrecon.io.images.series_files import read_series, write_series
+from ctrecon.provenance import SIMULATED, Provenance
 from ctrecon.series import Plane, Series, Stack
 from tests.dicom_builders import base_hu, enhanced_ct, oriented_slices, save, voxel_places
 
@@ -38,18 +40,23 @@ def any_series(draw):
     return Series(Stack.of(values), grid, planes, units=units)
 
 
+MADE = Provenance(
+    "1", SIMULATED, {"views": "8"}, {"binning": "2 (user)"}, {"method": "art"}, "", ("Few; views",)
+)
+
+
 @pytest.mark.parametrize("name", ["dicom", "a.npy", "a.nii", "a.nii.gz", "a.nrrd", "a.h5"])
 @seeded
 @given(series=any_series())
 def test_what_is_written_reads_back(name, series):
     with TemporaryDirectory() as folder:
-        write_series(series, path := Path(folder, name), derivation="ctrecon 1", description="")
+        write_series(replace(series, provenance=MADE), path := Path(folder, name))
         back = read_series(path, pixel_size_mm=1 if name == "a.npy" else None)
         rounding = {"hu": 0.5, "attenuation": 0.03 / 2**15}[series.units] * (name == "dicom")
         assert_allclose(back.images, series.images, rtol=0, atol=rounding)
     if name != "a.npy":
         assert_allclose(voxel_places(back), voxel_places(series), rtol=0, atol=1e-3)
-        assert (back.units, back.derivation) == (series.units, "ctrecon 1")
+        assert (back.units, back.provenance) == (series.units, MADE)
 
 
 @seeded

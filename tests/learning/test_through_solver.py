@@ -95,7 +95,9 @@ def test_training_lowers_the_solvers_error_and_its_schedules_are_used(train):
 
     assert psnr_db(prior=prior) > psnr_db(settings={"steps": 3}) + 1
     record = ctrecon.reconstruct(series, views=6, prior=prior, settings={"spread": 1.5}).series
-    assert "spread 1.5;" in record.derivation and "sigma_max" not in record.derivation
+    assert (
+        record.provenance.method["spread"] == "1.5" and "sigma_max" not in record.provenance.method
+    )
     later = ctrecon.load_prior(train("next", {"images": 1, "solver.learning_rate": 0}, weights))
     assert np.allclose(later.schedules["default"], prior.schedules["default"], atol=1e-6)
 

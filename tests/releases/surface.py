@@ -1,4 +1,4 @@
-"""What a program can rely on. Run at a release to record it: `python surface.py > surface.json`."""
+"""The names that the manual shows. Record them at a release: `python surface.py > surface.json`."""
 
 import inspect
 import json
@@ -12,8 +12,8 @@ from ctrecon.solvers.table import METHODS
 
 
 def arguments(value):
-    """With the place of those that have one."""
-    if not callable(value) or value is ctrecon.InputError:
+    """With the place of those that have one. Scans and series are made by functions alone."""
+    if not callable(value) or value in (ctrecon.InputError, ctrecon.Scan, ctrecon.Series):
         return []
     parameters = enumerate(inspect.signature(value).parameters.values())
     named = [(place, p) for place, p in parameters if p.kind != p.VAR_KEYWORD]

@@ -7,13 +7,13 @@ import pytest
 
 from tests.releases.surface import surface
 
-RELEASES = [path.parent for path in Path(__file__).parent.glob("*/surface.json")]
+HERE = Path(__file__).parent
+RELEASES = sorted(path.parent for path in HERE.glob("*/examples.txt"))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-def test_every_name_argument_flag_and_setting_is_still_there(release):
+def test_every_name_argument_flag_and_setting_is_still_there():
     now = surface()
-    for name, words in json.loads((release / "surface.json").read_text()).items():
+    for name, words in json.loads((HERE / "surface.json").read_text()).items():
         assert set(words.split(", ")) - {""} <= set(now[name].split(", ")), name
 
 

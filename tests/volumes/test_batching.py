@@ -12,13 +12,14 @@ from ctrecon.evaluation.benchmarking.cases import Case
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.suite import load_suite
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.intake.sources import scan_of_images
+from ctrecon.intake.images import scan_of_images
+from ctrecon.options.scan import ScanOptions
 from ctrecon.priors.turned import Turned
 from ctrecon.series import Stack, axial_planes
 from ctrecon.solvers.table import Solver
 from ctrecon.volumes.capacity import BYTES_A_VALUE
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 from tests.dicom_builders import write_base
 from tests.phantoms import body_hu
 
@@ -138,10 +139,10 @@ def test_tiles_that_a_truncated_object_widens_stay_apart(batches, free):
     scan = replace(scan, sinograms=Stack(lines.shape, lines.__getitem__), geometry=narrow)
     scan = replace(scan, faultless=False)
     job = TileSolver(scan, Solver.choose("art", settings={"steps": 2}), None, torch.device("cpu"))
-    wanted = [job.solve(tile).images for tile in job.tiles]
+    wanted = [job.solve(tile).images for tile in tiles_of(job.scan)]
     batches.clear()
     free(1000)
-    found = [tile.images for _, tile in job.solve_each(map(job.posed, job.tiles))]
+    found = [tile.images for _, tile in job.solve_each(map(job.posed, tiles_of(job.scan)))]
     assert batches == [12, 6]
     assert np.array(found) == pytest.approx(np.array(wanted), abs=0.05)
 

@@ -46,7 +46,7 @@ def test_a_scale_that_is_wrong_by_a_factor_of_two_would_fail():
 def test_a_map_that_cannot_be_calibrated_is_labelled(options, tmp_path, caplog):
     ctrecon.reconstruct(phantoms(1), out=tmp_path / "x", **ARRAY, **options)
     assert "plain spread" in caplog.text
-    assert ctrecon.read_series(tmp_path / "x_std").deviation_kind == "plain spread"
+    assert ctrecon.read_series(tmp_path / "x_std").provenance.map_kind == "plain spread"
     assert "Plain spread" in ctrecon.view(tmp_path / "x", out=tmp_path / "x.html").read_text(
         "utf-8"
     )

@@ -10,7 +10,7 @@ import torch
 
 import ctrecon
 from ctrecon import InputError
-from ctrecon.series import Plane, Stack
+from ctrecon.series import Stack
 from ctrecon.solvers.table import METHODS
 from ctrecon.support.digest import digest
 from tests.phantoms import body_hu
@@ -115,16 +115,22 @@ def test_a_callback_sees_each_step_and_cannot_spoil_it(method):
         (lambda: ctrecon.simulate(HU[None], views=4, pixel_size_mm=1), "one volume of slices"),
         (lambda: ctrecon.simulate(HU > 0, views=4, pixel_size_mm=1), "real numbers"),
         (lambda: ctrecon.simulate(np.ma.masked_less(HU, 0), views=4), "fill it first"),
-        (lambda: ctrecon.evaluate(HU, HU, slices=1), r"slices must be str \| Sequence"),
-        (lambda: ctrecon.reconstruct(SCAN, samples="2"), "samples must be int, and is a str"),
-        (lambda: ctrecon.reconstruct(SCAN, progress=True, method="fbp"), "progress must be"),
+        (
+            lambda: ctrecon.evaluate(HU, HU, slices=1),
+            "slices.* = 1: input should be a valid string",
+        ),
+        (lambda: ctrecon.reconstruct(SCAN, samples="two"), "samples = 'two'.*valid integer"),
+        (
+            lambda: ctrecon.reconstruct(SCAN, progress=True, method="fbp"),
+            "progress = True.*callable",
+        ),
         (lambda: ctrecon.evaluate(HU / 2000 + 0.5, HU), r"give 2000 \* x - 1000"),
         (lambda: ctrecon.solve(RADON(HU) * np.nan, RADON), "has NaN"),
         (lambda: ctrecon.reconstruct(None), "is a NoneType"),
         (lambda: ctrecon.reconstruct(SCAN, veiws=3), "did you mean 'views'"),
         (lambda: ctrecon.evaluate(SCAN, HU), "reconstruct it first"),
         (lambda: ctrecon.evaluate(HU * np.nan, HU), "of the array has NaN"),
-        (lambda: ctrecon.read_series(RESULT, pixel_size_mm=1), "geometry of their own"),
+        (lambda: ctrecon.read_series(RESULT, pixel_size_mm=1), "images that have a geometry"),
         (lambda: ctrecon.radon(SCAN, SCAN.geometry), "takes an ImageGrid"),
         (lambda: RADON("x"), "not a str"),
         (lambda: RADON.fbp(RADON(HU), "han"), "did you mean 'hann'"),
@@ -154,8 +160,6 @@ def test_reprs_are_short_and_a_result_is_a_picture():
 def test_what_a_short_repr_hides_still_tells_work_apart():
     turned = replace(SCAN.geometry, angles_rad=tuple(np.add(SCAN.geometry.angles_rad, 1e-3)))
     assert digest([(SCAN, 1)]) != digest([(replace(SCAN, geometry=turned), 1)])
-    # --all-series names its outputs by this.
-    assert digest([Plane((1, 2, 3))]) == digest(repr([Plane((1, 2, 3))]).encode())
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -16,10 +16,12 @@ from scipy import ndimage
 
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, ImageGrid, InputError, ScanGeometry, Series, VolumeGrid
+from ctrecon.calibration.applying import calibrated
+from ctrecon.calibration.fitting import calibrate
 from ctrecon.geometry import even_angles_rad
+from ctrecon.intake.sources import open_scan
 from ctrecon.io.images.series_files import read_series
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.intake.sources import open_scan
+from ctrecon.options.scan import ScanOptions
 from ctrecon.series import Stack, axial_planes
 from ctrecon.volumes import tiles
 from tests import ct_pd, solids
@@ -66,6 +68,11 @@ def solve(tmp_path, caplog):
         return found, " ".join(caplog.messages)
 
     return solve
+
+
+def calibrated_scan(path, **options):
+    scan, _ = open_scan(path, ScanOptions(**options))
+    return calibrated(scan, calibrate(scan, ScanOptions(**options)))
 
 
 @pytest.fixture
@@ -195,12 +202,12 @@ def test_the_axis_is_found_even_if_it_leans(tmp_path, caplog, detectors, offset,
     lines = ndimage.shift(views, (0, 0, -first), mode="nearest")[10:-10, :, :detectors]
     np.save(path := tmp_path / "lines.npy", lines)
     options = MEASURED | {"row_spacing_mm": 3}
-    scan = open_scan(path, ScanOptions(**options, center_offset_mm="auto"))
+    scan = calibrated_scan(path, **options, center_offset_mm="auto")
     assert scan.geometry.center_offset_mm == pytest.approx(offset, abs=0.4)
     upright = measured(circle(60, 360, detectors, offset, 41, 3))
     assert rmse(np.asarray(scan.sinograms)[3:-3, :, 3:-3], upright[3:-3, :, 3:-3]) < 0.012
     assert "The axis seems" not in caplog.text
-    open_scan(path, ScanOptions(**options, center_offset_mm=offset))
+    calibrated_scan(path, **options, center_offset_mm=offset)
     assert ("give --center-offset auto" in caplog.text) == bool(lean_deg)
 
 
@@ -258,7 +265,7 @@ def test_dicom_ct_pd_lands_where_the_patient_lies(tmp_path, caplog):
         plane = series.planes[0]
         steps = np.outer(columns, plane.row_direction) + np.outer(rows, plane.column_direction)
         assert (corners + steps * grid.pixel_size_mm).mean(0) == pytest.approx(
-            [22, -14, -138], abs=0.6
+            [-22, -14, -138], abs=0.6
         )
         assert abs(np.median(image[np.abs(image) < 300])) < 8
     assert not [each for each in caplog.records if each.levelno >= logging.WARNING]

@@ -59,8 +59,9 @@ def test_nifti_numpy_and_zip_sources_give_the_same_result(body, tmp_path):
         for file in files:
             archive.write(file)
     options = {"views": 8, "method": "fbp"}
+    sizes = {"pixel_size_mm": 1.5, "slice_spacing_mm": 2}
     wanted = np.asarray(ctrecon.reconstruct(body, **options).series.images)
-    for name, extra in {"a.nii.gz": {}, "a.zip": {}, "a.npy": {"pixel_size_mm": 1.5}}.items():
+    for name, extra in {"a.nii.gz": {}, "a.zip": {}, "a.npy": sizes}.items():
         out = tmp_path / f"from {name} out"
         ctrecon.reconstruct(tmp_path / name, out=out, **options, **extra)
         assert dicom.read_with_itk(out)[0] == pytest.approx(wanted, abs=0.51)
@@ -129,7 +130,7 @@ def test_samples_write_a_deviation_beside_the_mean(body, tmp_path):
 def test_identity_is_kept_unless_dropped_and_never_logged(body, tmp_path, run, deidentify):
     flags = ["--deidentify"] * deidentify
     printed = [
-        run("simulate", body, "--views", 8, "--out", tmp_path / "scan.h5"),
+        run("simulate", body, "--views", 8, "--out", tmp_path / "scan.h5", "--keep-identity"),
         run("inspect", body),
         run("inspect", tmp_path / "scan.h5"),
         run(
@@ -181,12 +182,12 @@ def test_ideal_fan_data_are_not_forced_on_another_kernel(body):
 @pytest.mark.parametrize(
     ("arc", "given", "used"), [(180, {}, 0.5), (120, {}, 0.7), (120, {"sigma_max": 0.1}, 0.1)]
 )
-def test_a_limited_arc_starts_from_more_noise_unless_told(body, tmp_path, arc, given, used):
+def test_a_limited_arc_starts_from_more_noise_unless_told(body, arc, given, used, monkeypatch):
+    prior, sigmas = ctrecon.load_prior("bundled-ncsnpp"), []  # it has learned no schedule
+    monkeypatch.setattr(prior, "with_variance", lambda x, sigma: sigmas.append(sigma) or (x, 0.0))
     options = {"views": 8, "slices": "0", "settings": {"steps": 1} | given}
-    options["prior"] = "bundled-ncsnpp"  # which has learned no schedule
-    ctrecon.reconstruct(body, out=tmp_path / "out", arc_deg=arc, **options)
-    written = pydicom.dcmread(next((tmp_path / "out").iterdir()))
-    assert f"sigma_max {used};" in written.DerivationDescription
+    ctrecon.reconstruct(body, arc_deg=arc, prior=prior, **options)
+    assert sigmas == [used]
 
 
 def test_a_prior_that_cannot_be_used_as_given_is_refused(body):

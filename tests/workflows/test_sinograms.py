@@ -89,7 +89,9 @@ def test_astras_strip_sinograms_reconstruct_unflipped(tmp_path, fan):
 
 
 def test_a_bare_sinogram_becomes_a_valid_series(tmp_path):
-    result = ctrecon.reconstruct(saved(tmp_path, DATA), out=tmp_path / "out", **OPTIONS)
+    result = ctrecon.reconstruct(
+        saved(tmp_path, DATA), out=tmp_path / "out", slice_spacing_mm=2, **OPTIONS
+    )
     assert validator_errors(tmp_path / "out") == []
     assert read_with_itk(tmp_path / "out")[0] == pytest.approx(np.asarray(result.series.images))
 

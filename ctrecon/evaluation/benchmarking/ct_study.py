@@ -11,6 +11,8 @@ from typing import ClassVar
 import numpy as np
 import torch
 
+from ctrecon.calibration.applying import calibrated
+from ctrecon.calibration.fitting import fit_calibration
 from ctrecon.errors import InputError
 from ctrecon.evaluation.benchmarking.cases import Case
 from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
@@ -27,13 +29,13 @@ from ctrecon.evaluation.soft_tissue import (
     soft_tissue_errors,
 )
 from ctrecon.geometry import ImageGrid, ScanGeometry, even_angles_rad
+from ctrecon.intake.images import scan_of_images
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan
-from ctrecon.measurement.intake.options import ScanOptions
-from ctrecon.measurement.intake.sources import scan_of_images
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon
+from ctrecon.options.scan import ScanOptions
 from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
@@ -46,6 +48,7 @@ from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50
@@ -155,7 +158,7 @@ class CtStudy(Study):
         scan = scan_of_images(self._series(case, disc).reference(), options, seed)
         if scan.units != "hu":
             raise InputError("scores are in HU, and a series does not hold CT numbers")
-        return scan
+        return calibrated(scan, fit_calibration(scan, options))
 
     def _measure(self, name: str, case: int, disc: Disc | None) -> np.ndarray:
         return np.asarray(self.scan(name, case, disc).sinograms)
@@ -179,7 +182,7 @@ class CtStudy(Study):
         options = sorted(
             item for item in self.suite.scans[job.scan].items() if item[0] != "photons"
         )
-        protocol = options, scan.geometry, scan.grid, scan.photons, self.seed, self.backend
+        protocol = options, scan.geometry, scan.grid, scan.noise.photons, self.seed, self.backend
         own = self._own_result(job).tobytes() if job.row.folder else None
         disc = None if job.disc == NO_DISC else job.disc
         sites = disc and self.sites(job.case, disc.diameter_mm)
@@ -200,7 +203,7 @@ class CtStudy(Study):
             """Preparing the rays is part of a method's time, and simulating them is not."""
             sinograms = self._measured(job.scan, job.case, job.disc)
             own = tile_solver(job)
-            return partial(own.posed, own.tiles[0], sinograms)
+            return partial(own.posed, tiles_of(own.scan)[0], sinograms)
 
         tiles, jobs, poses = tile_solver(job), [job], [posing(job)]
         tiles.capacity, first = self.capacity(job.row), poses[0]()
@@ -275,7 +278,9 @@ class CtStudy(Study):
         """Write each scan where a folder of results mirrors it."""
         for name in self.suite.scans:
             for case in range(len(self.cases)):
-                scan = replace(self.scan(name, case), header={})
+                scan = self.scan(name, case)
+                planes = (replace(each, source_uid=None) for each in scan.planes)
+                scan = replace(scan, header={}, planes=tuple(planes))
                 with replacing(_place(self.store.folder / "scans", name, case, ".h5")) as draft:
                     write_scan(scan, draft)
         return self.store.folder / "scans"

@@ -11,6 +11,7 @@ from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.series import EvenStack, Stack
 from ctrecon.support.resample import resize
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 
 
 @dataclass(eq=False)
@@ -32,7 +33,7 @@ class VolumeStudy(CtStudy):
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
-                solved = own.solve_each(map(own.posed, own.tiles))
+                solved = own.solve_each(map(own.posed, tiles_of(own.scan)))
                 return [np.concatenate([each.images for _, each in solved])]
 
         return Batch([job], solve)

@@ -77,7 +77,7 @@ def write_page(
         panels=zip(panels, [*[{}] * (reference is not None), *scores], strict=True),
         limits=limits,
         cuts=cuts,
-        overlay=" or ".join(sorted({e.deviation.deviation_kind for e in results if e.deviation})),
+        overlay=" or ".join(sorted({e.deviation_kind for e in results if e.deviation})),
         library=texts[LIBRARY],
         licence=texts[LICENCE],
     )

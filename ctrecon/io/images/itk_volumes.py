@@ -125,18 +125,18 @@ class ItkFile:
         return self.reader.GetMetaData(key) if self.reader.HasMetaDataKey(key) else ""
 
 
-def read_itk_volume(path: Path, stated: Stated | None = None) -> Series:
+def read_itk_volume(path: Path, stated: Stated) -> Series:
     """Axial slices as DICOM shows them, or the slices as they were if ctrecon wrote the file."""
-    return ItkFile.open(path).series(stated or Stated())
+    return ItkFile.open(path).series(stated)
 
 
-def write_nrrd(series: Series, path: Path, *, derivation: str, description: str) -> None:
+def write_nrrd(series: Series, path: Path) -> None:
     """Streamed by hand, as ITK would need the whole volume in memory."""
     affine = even_affine(series, "NRRD")
     slices, rows, columns = series.images.shape
     lines = [
         "NRRD0004",
-        f"content: {re.sub(r'[^ -~]', '?', description) or 'ctrecon'}",
+        f"content: {re.sub(r'[^ -~]', '?', series.provenance.description) or 'ctrecon'}",
         "type: float",
         "dimension: 3",
         "space: left-posterior-superior",
@@ -148,7 +148,7 @@ def write_nrrd(series: Series, path: Path, *, derivation: str, description: str)
         "encoding: gzip",
         f"ctrecon_axes:={axis_mark(affine)}",
         f"ctrecon_units:={series.units}",
-        f"ctrecon_record:={quote(series.record(derivation), safe=' ;,()')}",
+        f"ctrecon_record:={quote(series.provenance.record, safe=' ;,()')}",
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode())

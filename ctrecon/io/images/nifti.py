@@ -68,11 +68,11 @@ def nifti_header(shape: tuple[int, ...], affine: np.ndarray, dtype: str) -> Any:
     return header
 
 
-def write_nifti(series: Series, path: Path, *, derivation: str, description: str) -> None:
+def write_nifti(series: Series, path: Path) -> None:
     header = nifti_header(series.images.shape, nifti_affine(series), "<f4")
-    header["descrip"] = description.encode("ascii", "replace")[:79]
+    header["descrip"] = series.provenance.description.encode("ascii", "replace")[:79]
     header.extensions.append(
-        nibabel.nifti1.Nifti1Extension(COMMENT, series.record(derivation).encode())
+        nibabel.nifti1.Nifti1Extension(COMMENT, series.provenance.record.encode())
     )
     header["intent_name"] = series.units
     header["aux_file"] = axis_mark(SWAP_RAS_AND_LPS @ header.get_sform())

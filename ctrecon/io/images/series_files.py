@@ -20,6 +20,7 @@ from ctrecon.series import Series, Stack
 __all__ = [
     "check_writable",
     "is_bare",
+    "is_hdf5_name",
     "is_series_folder",
     "is_volume",
     "read_series",
@@ -32,6 +33,13 @@ FORMATS = {
     **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
     **dict.fromkeys([".nrrd", ".nhdr", ".mha", ".mhd"], "itk"),
     **dict.fromkeys([".h5", ".hdf5"], "hdf5"),
+}
+WRITERS = {
+    "npy": write_npy,
+    "nifti": write_nifti,
+    "itk": write_nrrd,
+    "hdf5": write_series_hdf5,
+    "dicom": write_dicom,
 }
 UNWRITABLE_SUFFIX_GROUPS = (
     ".dcm .dicom .ima",
@@ -67,31 +75,17 @@ def read_series(
     elif _format(path) == "nifti":
         found = read_nifti(path, stated)
     elif _format(path) == "itk":
-        found = read_itk_volume(path)
+        found = read_itk_volume(path, stated)
     else:
         found = _with_thickness(read_series_hdf5(path), slice_spacing_mm)
     return _finite(found, f"of {named(path)}", "replace them first")
 
 
-def write_series(
-    series: Series, path: Path, *, derivation: str, description: str, deviation: bool = False
-) -> None:
-    """Replace `path` with `series`, whole or not at all. `deviation` marks a map of spread."""
+def write_series(series: Series, path: Path) -> None:
+    """Replace `path` with `series`, whole or not at all."""
     check_writable(series, path)
-    series = _finite(series, "of the result", f"{path} was not written")
-    kind = _format(path)
     with replacing(path) as draft:
-        if kind == "npy":
-            write_npy(series, draft)
-        elif kind == "nifti":
-            write_nifti(series, draft, derivation=derivation, description=description)
-        elif kind == "itk":
-            write_nrrd(series, draft, derivation=derivation, description=description)
-        else:
-            write = write_series_hdf5 if kind == "hdf5" else write_dicom
-            write(
-                series, draft, derivation=derivation, description=description, deviation=deviation
-            )
+        WRITERS[_format(path)](_finite(series, "of the result", f"{path} was not written"), draft)
 
 
 def check_writable(series: Series, path: Path) -> None:
@@ -119,6 +113,10 @@ def split_suffix(path: Path) -> tuple[str, str]:
 def is_bare(source: object) -> bool:
     """Whether it is an array or its file, which hold no geometry."""
     return _format(source) == "npy" if isinstance(source, Path) else isinstance(source, np.ndarray)
+
+
+def is_hdf5_name(path: Path) -> bool:
+    return _format(path) == "hdf5"
 
 
 def is_volume(path: Path) -> bool:

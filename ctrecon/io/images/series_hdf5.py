@@ -67,13 +67,14 @@ def read_placement(file: h5py.File) -> Placement:
     return grid, planes, header, units
 
 
-def write_series_hdf5(
-    series: Series, path: Path, *, derivation: str, description: str, deviation: bool
-) -> None:
+def write_series_hdf5(series: Series, path: Path) -> None:
+    made = series.provenance
     with create_hdf5(path, "series") as (file, check_written):
-        file.attrs.update(derivation=derivation, description=description, deviation=deviation)
+        file.attrs.update(
+            derivation=made.derivation, description=made.description, deviation=bool(made.map_kind)
+        )
         write_placement(file, series.grid, series.planes, series.header, series.units)
-        _write_text(file, "record", series.record(derivation) + "\n")
+        _write_text(file, "record", made.record + "\n")
         images = file.create_dataset(
             "images", series.images.shape, "<f4", chunks=(1, *series.grid.shape), fletcher32=True
         )

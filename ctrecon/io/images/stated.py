@@ -100,4 +100,4 @@ class Stated:
         letters = str(self.orientation).upper()
         if len(letters) != 3:
             return np.zeros((3, 3))
-        return np.array([[(c == plus) - (c == minus) for c in letters] for minus, plus in TOWARDS])
+        return np.array([[(c == way[1]) - (c == way[0]) for c in letters] for way in TOWARDS])

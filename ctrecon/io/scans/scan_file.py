@@ -17,13 +17,12 @@ from ctrecon.io.files.hdf5 import check_numbers, open_hdf5, read_plane
 from ctrecon.io.files.hdf5_writing import create_hdf5
 from ctrecon.io.files.versions import check_stamp
 from ctrecon.io.images.series_hdf5 import read_placement, write_placement
-from ctrecon.scan import Depth, Scan
+from ctrecon.scan import Depth, NoiseModel, Scan
 from ctrecon.series import Stack
 from ctrecon.support.limits import MAX_TEXT_BYTES, MAX_VIEWS, check_count
 from ctrecon.support.progress import Progress, advancing
 
 WHAT = "a ctrecon scan file"
-PLAIN_FIELDS = ("ideal", "source_pixel_size_mm", "water_attenuation_per_mm")
 NOISE_FREE = "infinite"
 SHIFTS = ("source_shifts_mm", "detector_shifts_mm")
 
@@ -31,10 +30,13 @@ SHIFTS = ("source_shifts_mm", "detector_shifts_mm")
 def write_scan(scan: Scan, path: Path, progress: Progress | None = None) -> None:
     cone = scan.geometry.cone
     plain = cone and replace(cone, source_shifts_mm=(), detector_shifts_mm=())
-    description = {name: getattr(scan, name) for name in PLAIN_FIELDS} | {
+    description = {
+        "ideal": scan.noise.ideal,
+        "source_pixel_size_mm": scan.noise.source_pixel_size_mm,
+        "water_attenuation_per_mm": scan.water_attenuation_per_mm,
         "faultless": scan.faultless,
         "geometry": asdict(replace(scan.geometry, cone=plain)),
-        "photons": NOISE_FREE if scan.photons == math.inf else scan.photons,
+        "photons": NOISE_FREE if scan.noise.photons == math.inf else scan.noise.photons,
         "depth": scan.depth and asdict(scan.depth),
     }
     text = np.frombuffer(json.dumps(description).encode(), "u1")
@@ -67,16 +69,18 @@ def read_scan(path: Path) -> Scan:
         name = "views" if geometry.cone else "sinograms"
         check_numbers(file[name], path)
         planes, photons = Stack(file[name].shape, load), description["photons"]
-        depth = description.get("depth")
+        depth, source_pixel_mm = description.get("depth"), description["source_pixel_size_mm"]
+        photons = math.inf if photons == NOISE_FREE else photons
         return Scan(
             planes.swapped() if geometry.cone else planes,
             geometry,
             *read_placement(file),
-            photons=math.inf if photons == NOISE_FREE else photons,
+            noise=NoiseModel(photons, None, description["ideal"], source_pixel_mm),
+            water_attenuation_per_mm=description["water_attenuation_per_mm"],
+            is_simulated=source_pixel_mm is not None,
             # Files without the key come from a simulation that could make no fault.
-            faultless=description.get("faultless", description["source_pixel_size_mm"] is not None),
+            faultless=description.get("faultless", source_pixel_mm is not None),
             depth=depth and Depth(depth["spacing_mm"], tuple(depth["heights_mm"])),
-            **{name: description[name] for name in PLAIN_FIELDS},
         )
 
 

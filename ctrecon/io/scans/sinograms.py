@@ -110,12 +110,3 @@ def choose_array(shapes: dict[str, tuple[int, ...]], key: str | None, path: Path
 def holds_air_in_hu(stack: Stack) -> bool:
     """Images in HU bottom out near air, or at a scanner's padding. Line integrals never do."""
     return 4 * AIR_HU < stack[len(stack) // 2].min() < AIR_HU / 2
-
-
-ARRAY_SUFFIXES = (".npy", ".tif", ".tiff", ".mat")
-
-
-def read_sinograms(path: Path | np.ndarray, key: str | None = None) -> Sinograms:
-    from ctrecon.io.scans.formats import read_measurements
-
-    return read_measurements(path, key=key, allow_gaps=True)

@@ -11,11 +11,12 @@ from ctrecon.io.models.dataset import Split
 from ctrecon.learning.data.lesions import with_lesions
 from ctrecon.learning.data.samples import BATCH_STREAM, NoisySamples, Sample, padded
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.measurement.simulation import simulate_scan
 from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.simulation.projection import simulate_scan
 from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import tiles_of
 
 VIEWS_LOG_DEVIATION = 0.6
 # Of the image's diagonal, as in clinical scanners and in benches with a narrow fan.
@@ -88,7 +89,7 @@ class ScannedSamples(NoisySamples):
         series = Series(Stack.of(hu), source, axial_planes(1, 1))
         scan = simulate_scan(series, grid, geometry, ideal=ideal, photons=photons, seed=seed)
         job = TileSolver(scan, Solver.choose("mcg"), None, torch.device("cpu"))
-        posed = job.posed(job.tiles[0])
+        posed = job.posed(tiles_of(job.scan)[0])
         variance = np.empty(0, np.float32) if posed.variance is None else posed.variance[0]
         image = (series.reference(grid).images[0] - AIR_HU) / HU_PER_UNIT
         facts = np.array(seed), np.array(pixel_mm)

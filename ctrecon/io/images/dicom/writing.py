@@ -64,15 +64,14 @@ PRESENT_FOR_ANIMALS = (
 )
 
 
-def write_dicom(
-    series: Series, folder: Path, *, derivation: str, description: str, deviation: bool = False
-) -> None:
-    """Write finite `series` into the new `folder`. A `deviation` map is not CT numbers."""
+def write_dicom(series: Series, folder: Path) -> None:
+    """Write finite `series` into the new `folder`. A deviation map is not CT numbers."""
+    deviation = bool(series.provenance.map_kind)
     marks = [ATTENUATION] * (series.units == "attenuation") + [DEVIATION] * deviation
     rescale = None if marks else _fitting_rescale(series)
     folder.mkdir()
     with quietly():
-        common = _common(series, derivation, description, marks)
+        common = _common(series, marks)
     window = _fitting_window(series) if marks else SOFT_TISSUE_WINDOW
     common.WindowCenter, common.WindowWidth = _decimals(window)
     if marks:
@@ -120,7 +119,7 @@ def is_series_folder(path: Path) -> bool:
     return len(series_uids) == 1
 
 
-def _common(series: Series, derivation: str, description: str, marks: list[str]) -> Dataset:
+def _common(series: Series, marks: list[str]) -> Dataset:
     dataset = Dataset.from_json(dict(with_study(series).header))
     animal = "PatientSpeciesDescription" in dataset
     for keyword in PRESENT_EVEN_IF_EMPTY + PRESENT_FOR_ANIMALS * animal:
@@ -128,8 +127,8 @@ def _common(series: Series, derivation: str, description: str, marks: list[str])
     if "Laterality" not in dataset:
         # Only a paired body part may have an empty Laterality. Any may have this one instead.
         setattr(dataset, "ImageLaterality" if "BodyPartExamined" in dataset else "Laterality", None)
-    # The caller's words come first, since a viewer's list of series shows only the start.
-    description = _line(description, 64)
+    made = series.provenance
+    description = _line(made.description, 64)
     if "research" not in description.lower():
         description = (_line(description, 64 - len(RESEARCH)) + RESEARCH).strip()
     dataset.SpecificCharacterSet = "ISO_IR 192"
@@ -141,10 +140,10 @@ def _common(series: Series, derivation: str, description: str, marks: list[str])
     dataset.SeriesInstanceUID = uid.generate_uid(prefix=None)
     dataset.SeriesNumber = secrets.choice(SERIES_NUMBERS)
     dataset.SeriesDescription = description
-    dataset.DerivationDescription = _line(derivation, 1024)
-    if series.warnings:
-        share = MAX_RECORD_BYTES // len(series.warnings) - 2
-        dataset.ImageComments = "\r\n".join(_line(warning, share) for warning in series.warnings)
+    dataset.DerivationDescription = _line(made.derivation, 1024)
+    if made.warnings:
+        share = MAX_RECORD_BYTES // len(made.warnings) - 2
+        dataset.ImageComments = "\r\n".join(_line(warning, share) for warning in made.warnings)
     dataset.SamplesPerPixel = 1
     dataset.PhotometricInterpretation = "MONOCHROME2"
     dataset.Rows = series.grid.rows

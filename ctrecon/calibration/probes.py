@@ -1,0 +1,78 @@
+"""A few of a scan's slices, or the fan beams within a cone's, on which it can be checked."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ctrecon.calibration.noise import fill_dead_rays
+from ctrecon.coverage import spans_mm
+from ctrecon.errors import InputError
+from ctrecon.scan import Scan
+from ctrecon.series import Stack, axial_planes
+
+PROBED_SLICES = 5
+MOST_SECTIONS, MOST_VIEWS = 5, 720
+# Rays this near to level stay in one slice.
+LEVEL_SLOPE = 0.012
+
+
+def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
+    """A few of the sinograms, so that looking costs the same however many there are."""
+    indices = np.unique((2 * np.arange(count) + 1) * len(stack) // (2 * count))
+    for tried in indices.tolist(), [0, len(stack) - 1]:
+        planes = np.asarray(stack.select(tried))
+        if (usable := np.isfinite(planes).any(axis=(1, 2))).any():
+            return planes[usable]
+    raise InputError("the sinogram holds no finite value")
+
+
+def densest(probes: np.ndarray) -> np.ndarray:
+    return probes[np.abs(np.nan_to_num(probes, posinf=0, neginf=0)).sum(axis=(1, 2)).argmax()]
+
+
+def densest_section(level: Scan) -> np.ndarray:
+    """Of a scan's `sections`, with no dead ray."""
+    return fill_dead_rays(densest(probes_of(level.sinograms)))
+
+
+def sections(scan: Scan) -> Scan:
+    """A scan of slices: itself, a circle's most level rows, or a helix's rays at one height."""
+    geometry = scan.geometry
+    if not (geometry.cone and geometry.fan):
+        return scan
+    if geometry.is_helical:
+        apart = spans_mm(geometry, 0)[0]
+        apart -= apart.mean()
+        views = np.flatnonzero((apart[0] <= 0) & (apart[-1] >= 0)).tolist() or [geometry.views // 2]
+        turned = np.abs(geometry.turned_rad[views] - np.median(geometry.turned_rad[views]))
+        views = np.array(views)[turned <= max(math.pi, turned.min())].tolist()
+        views = views[:: math.ceil(len(views) / MOST_VIEWS)]
+        rows, stored = np.abs(apart[:, views]).argmin(axis=0), scan.sinograms.swapped()
+        lines = np.stack([stored[view][row] for view, row in zip(views, rows, strict=True)])[None]
+    else:
+        source, heights = geometry.heights_mm()
+        slopes = np.abs((heights - source).mean(axis=1)) / geometry.fan.source_to_detector_mm
+        level = np.flatnonzero(slopes <= max(LEVEL_SLOPE, slopes.min()))
+        rows = np.unique(level[np.linspace(0, len(level) - 1, MOST_SECTIONS).round().astype(int)])
+        views = list(range(0, geometry.views, math.ceil(geometry.views / MOST_VIEWS)))
+        lines = np.asarray(scan.sinograms.select_lines(views).select(rows.tolist()))
+    angles = geometry.turned_rad[views]
+    angles = angles - math.tau * round(float(np.median(angles)) / math.tau)
+    return replace(
+        scan,
+        sinograms=Stack.of(lines),
+        geometry=replace(geometry, angles_rad=tuple(np.fmod(angles, 2 * math.tau)), cone=None),
+        planes=axial_planes(len(lines), 1.0),
+        depth=None,
+        noise=replace(scan.noise, exposure=None),
+    )
+
+
+def is_exact(scan: Scan) -> bool:
+    """Whether its sections are true fan beams, so that a small misfit means something."""
+    cone = scan.geometry.cone
+    if cone is None:
+        return True
+    has_level_row = np.abs(cone.row_positions_mm()).min() <= cone.row_spacing_mm
+    return has_level_row and not np.any(scan.geometry.shifts_mm)

@@ -1,0 +1,214 @@
+"""The one place where a scan's calibration corrects its rays, as they are loaded.
+
+Each step takes and gives `Rays`, of slices or of a cone's rows, and records what it found.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import ndimage
+
+from ctrecon.calibration import channels, coarse, detector, noise, truncation
+from ctrecon.calibration.consistency import Probe, estimate_scatter
+from ctrecon.errors import InputError
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.scan import Scan
+from ctrecon.simulation import scatter, spectrum
+
+# Deviations in solver units times pixels: of a ray that was interpolated, and the least of any.
+DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
+# As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
+GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.045
+METAL_REACH = 5
+SLOPE_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Line integrals of (rows, views, detectors), their variance, and a grid to solve them on.
+
+    Each of the `findings` is an array with a value, or a list of them, for each row.
+    """
+
+    lines: np.ndarray
+    variance: np.ndarray
+    geometry: ScanGeometry
+    grid: ImageGrid
+    findings: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def noting(self, **found: object) -> "Rays":
+        return replace(self, findings=self.findings | {k: np.array(v) for k, v in found.items()})
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Rays":
+        """With `function` applied to each line integral, which scales its noise by the slope."""
+        lines = function(self.lines)
+        slope = (function(self.lines + SLOPE_STEP) - lines) / SLOPE_STEP
+        return replace(self, lines=lines, variance=self.variance * slope**2)
+
+    def probe(self, row: int) -> Probe:
+        # A dead ray's variance stands for doubt, and its interpolated value is not that noisy.
+        variance = np.minimum(self.variance[row], np.quantile(self.variance[row], 0.9) * 10)
+        return Probe.of(self.lines[row], variance, self.geometry)
+
+
+def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
+    """The measured rays, as a detector without faults would have given them.
+
+    Each `joined` rows of a cone become one.
+    """
+    wanted, cone = scan.calibration, scan.geometry.cone
+    photons = scan.noise.exposure[0] if scan.noise.exposure else scan.noise.photons
+    alive = np.array([np.isfinite(row).mean() for row in sinograms])
+    is_dead = (alive < alive.max() / 2) & bool(cone)
+    live = np.flatnonzero(~is_dead).tolist()
+
+    def row(index: int) -> Rays:
+        nearest = min(live, key=lambda other: abs(other - index))
+        rays = _mended(scan, sinograms[nearest, None], photons, is_dead=bool(is_dead[index]))
+        if wanted.scatter_correction:
+            rays = _without_scatter(rays, wanted.scatter_level)
+        if wanted.water_correction:
+            rays = rays.mapped(lambda lines: _linearised(lines, scan))
+        return _binned(rays, binning(scan))
+
+    # Row by row, since a dense scan's steps would not fit in memory all at once.
+    starts = range(0, len(sinograms), joined)
+    rows = [_as_one([row(index) for index in range(start, start + joined)]) for start in starts]
+    return Rays(
+        np.concatenate([each.lines for each in rows]),
+        np.concatenate([each.variance for each in rows]),
+        replace(rows[0].geometry, cone=cone and cone.with_rows(range(cone.rows), joined)),
+        scan.grid,
+        _all_findings(rows),
+    )
+
+
+def completed(scan: Scan, rays: Rays) -> Rays:
+    """With guesses where the detector ends too soon, and little weight on rays through metal."""
+    if scan.faultless:
+        return rays
+    water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines, rays.geometry)
+    if scan.calibration.truncation_correction:
+        rays = untruncated(rays, water)
+    grid = truncation.holding_grid(rays.lines, rays.geometry, rays.grid)
+    if grid and scan.calibration.truncation_correction:
+        rays = replace(rays, grid=grid)
+    rays = rays.noting(is_cut=is_cut, overfills_grid=[grid != rays.grid] * len(is_cut))
+    rays = rays.noting(widened_side=[max(rays.grid.shape) * (rays.grid != scan.grid)] * len(is_cut))
+    if scan.calibration.metal_correction and scan.units == "hu":
+        metal = coarse.metal_lines(rays.lines, rays.geometry, water)
+        # Rays that graze it are no better than those through its middle.
+        doubt = METAL_DEVIATION * ndimage.maximum_filter1d(metal, METAL_REACH)
+        rays = replace(rays, variance=rays.variance + doubt**2)
+        rays = rays.noting(has_metal=metal.any(axis=(1, 2)))
+    return rays
+
+
+def for_pixel_model(scan: Scan, rays: Rays) -> tuple[np.ndarray, np.ndarray | None]:
+    """The data and their variance in solver units, which is None for exact data."""
+    y, pixel = rays.lines / scan.attenuation_per_unit, scan.grid.pixel_size_mm
+    variance = rays.variance / scan.attenuation_per_unit**2
+    if scan.noise.ideal and not variance.any():
+        return y, None
+    if not scan.noise.ideal:
+        y = noise.match_resolution(y, rays.geometry, pixel, scan.noise.source_pixel_size_mm or 0)
+        rows_a_slice = 0.0
+        if scan.geometry.cone:
+            y = noise.match_thickness(y, scan.geometry.cone.rows // len(y))
+            rows_a_slice = scan.volume.slice_spacing_mm / rays.geometry.row_height_mm
+        variance = variance + noise.model_variance(y, pixel, rows_a_slice)
+    return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2)
+
+
+def binning(scan: Scan) -> int:
+    """By default, as many bins are joined as fit in a pixel. Ideal data are exact as they are."""
+    fitting = 1 if scan.noise.ideal else detector.bins_a_pixel(scan.geometry, scan.grid)
+    return min(scan.calibration.binning or fitting, scan.geometry.detectors)
+
+
+def joined_rows(scan: Scan) -> int:
+    """As many of a cone's rows are joined as fit in a slice, unless binning is turned off."""
+    cone = scan.geometry.cone
+    if not cone or scan.noise.ideal or scan.calibration.binning == 1:
+        return 1
+    fitting = scan.volume.slice_spacing_mm / scan.geometry.row_height_mm
+    return int(np.clip(fitting + 0.01, 1, cone.rows))
+
+
+def _mended(
+    scan: Scan, sinograms: np.ndarray, photons: np.ndarray | float | None, *, is_dead: bool
+) -> Rays:
+    """Of one row. If that `is_dead`, a neighbour's rays stand in for its own."""
+    geometry, dead = scan.geometry, ~np.isfinite(sinograms[0])
+    lines = noise.fill_dead_rays(sinograms[0])
+    found: dict[str, object] = {"dead_rays": [(dead | is_dead).sum()]}
+    if scan.calibration.channel_correction and not scan.faultless:
+        axis = float(np.interp(0, geometry.detector_positions_mm(), range(geometry.detectors)))
+        errors = channels.bad_channels(lines, axis)
+        dead |= np.isnan(errors)
+        lines = noise.fill_dead_rays(np.where(dead, np.nan, lines - errors))
+        lines = lines - (ripple := channels.gain_ripple(lines))
+        found |= {"bad_channels": [(errors != 0) | dead.all(axis=0)], "gain_ripple": [ripple.std()]}
+    variance = noise.photon_variance(lines, photons)
+    found["photons"] = [noise.photons_at_thick_rays(lines, variance)]
+    doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
+    variance = variance + (dead | is_dead) * doubt**2
+    return Rays(lines[None], variance[None], geometry, scan.grid).noting(**found)
+
+
+def _without_scatter(rays: Rays, known: tuple[float, float] | None) -> Rays:
+    share, power = known or estimate_scatter(rays.probe(0))
+    level = scatter.level(rays.lines[0], share, power)
+    rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, level))
+    return rays.noting(scatter_share=[share])
+
+
+def _as_one(rows: list[Rays]) -> Rays:
+    if len(rows) == 1:
+        return rows[0]
+    weight = sum(1 / np.maximum(each.variance, 1e-30) for each in rows)
+    lines = np.mean([each.lines for each in rows], axis=0)
+    findings = _all_findings(rows)
+    # A joined ray has the photons of all its rows.
+    findings["photons"] = findings["photons"] * len(rows)
+    return replace(rows[0], lines=lines, variance=np.reciprocal(weight), findings=findings)
+
+
+def _all_findings(rows: list[Rays]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([row.findings[name] for row in rows]) for name in rows[0].findings}
+
+
+def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
+    values, filtration_mm = scan.calibration.water_correction, scan.calibration.filtration_mm
+    if len(values) == 1:
+        water_mm = spectrum.water_thickness_mm(lines, values[0], filtration_mm)
+        return scan.water_attenuation_per_mm * water_mm
+    if polynomial.polyval(lines, polynomial.polyder(values)).min() <= 0:
+        raise InputError(
+            f"the --water-correction polynomial does not rise all the way to this scan's largest "
+            f"line integral, {lines.max():.3g}; give its coefficients from the constant up"
+        )
+    return polynomial.polyval(lines, values)
+
+
+def _binned(rays: Rays, factor: int) -> Rays:
+    if factor == 1:
+        return rays
+    # Dead rays must not spoil their bin, so weights are added and not variances.
+    weight = factor * detector.binned(1 / np.maximum(rays.variance, 1e-30), factor)
+    geometry = detector.binned_geometry(rays.geometry, factor)
+    return replace(
+        rays, lines=detector.binned(rays.lines, factor), variance=1 / weight, geometry=geometry
+    )
+
+
+def untruncated(rays: Rays, water_per_mm: float) -> Rays:
+    """With guessed rays added, if the object runs off the detector."""
+    if not truncation.is_cut(rays.lines, rays.geometry).any():
+        return rays
+    lines, geometry, measured = truncation.extended(rays.lines, rays.geometry, water_per_mm)
+    variance = np.full(lines.shape, GUESSED_DEVIATION**2)
+    variance[..., measured] = rays.variance
+    return replace(rays, lines=lines, variance=variance, geometry=geometry)

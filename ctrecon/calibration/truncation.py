@@ -1,0 +1,131 @@
+"""Objects that are wider than the detector, or than the image that was asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ctrecon.calibration import coarse
+from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.cone import ConeRadon
+from ctrecon.operators.filters import is_half_fan
+from ctrecon.operators.joseph import SampledRadon, SparseRadon
+from ctrecon.operators.linear import norm
+from ctrecon.operators.total_variation import shrink
+from ctrecon.operators.transform import Radon
+
+OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
+OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 9e-4, 0.97
+# Times water: fat and muscle, with a few ribs.
+OUTER_DENSITY = 1.03
+# Air reads up to this line integral when the beam has drifted since the flat field.
+LARGEST_DRIFT = 0.06
+LEAST_CUT_SHARE = 0.01
+# Sizes grow in steps, so that the blocks of a scan share a few projectors.
+SIZE_STEP = 8
+LARGEST_WIDENED_SIDE = 1536
+
+
+def runs_off(lines: np.ndarray, ends: Sequence[int] = (0, -1)) -> np.ndarray:
+    """Whether the object runs off the detector, for each row of (rows, views, detectors)."""
+    met = np.array([coarse.object_rays(row)[:, ends] for row in lines])
+    return (met & (lines[..., ends] > LARGEST_DRIFT)).mean(axis=(1, 2)) > LEAST_CUT_SHARE
+
+
+def is_cut(lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
+    return runs_off(lines, _outer_ends(geometry))
+
+
+def _outer_ends(geometry: ScanGeometry) -> list[int]:
+    """What is beyond a half fan's short end is seen from the other side."""
+    if is_half_fan(geometry):
+        return [0] if geometry.center_offset_mm > 0 else [-1]
+    return [0, -1]
+
+
+def measured_radius_mm(geometry: ScanGeometry) -> float:
+    reach = np.abs(geometry.distances_mm()[_outer_ends(geometry)]).min()
+    return float(reach) + geometry.ray_spacing_mm / 2
+
+
+def _likely_radius_mm(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> float:
+    """A generous bound on a cut object, from how thick it is where it leaves the detector."""
+    reach = float(np.abs(geometry.distances_mm()).max())
+    thickness_mm = float(lines[..., _outer_ends(geometry)].max()) / water_per_mm
+    return min(1.15 * reach + 0.75 * thickness_mm, 3 * reach)
+
+
+def extended(
+    lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float
+) -> tuple[np.ndarray, ScanGeometry, slice]:
+    """The rows on a detector that is wide enough, and where on it the measured rays lie."""
+    radius_mm = _likely_radius_mm(lines, geometry, water_per_mm)
+    grid = coarse.square_grid(radius_mm, OUTLINE_PIXELS, geometry)
+    lacking_mm = grid.extent_mm[0] / 2 - np.abs(geometry.distances_mm()[[0, -1]])
+    lacking_mm *= np.isin([0, -1], _outer_ends(geometry))
+    before, after = (_steps_of(length, geometry.ray_spacing_mm) for length in lacking_mm)
+    wide, measured = geometry.widened(before, after), slice(before, before + geometry.detectors)
+    y, thin = coarse.thinned(lines / water_per_mm, geometry, grid, OUTLINE_VIEWS)
+    # A circle's row is near enough to a slice, and a helix's is not.
+    if geometry.is_helical:
+        volume = coarse.crossed_volume(grid, geometry, grid.extent_mm[0] / 2)
+        guess = ConeRadon(volume, wide)(_outline(y[None], ConeRadon(volume, thin), geometry))[0]
+    else:
+        guess = SampledRadon(grid, wide)(_outline(y, SparseRadon(grid, thin), geometry))
+    guessed = water_per_mm * guess.numpy().astype(float)
+    # The measured edge fades into the outline's projection over one of the outline's pixels.
+    index = np.arange(wide.detectors)
+    nearest = index.clip(measured.start, measured.stop - 1)
+    fade = np.exp(-np.abs(index - nearest) * wide.ray_spacing_mm / grid.pixel_size_mm)
+    guessed += (lines[..., nearest - before] - guessed[..., nearest]) * fade
+    return guessed, wide, measured
+
+
+def _outline(y: torch.Tensor, operator: Radon, geometry: ScanGeometry) -> torch.Tensor:
+    """A coarse image in units of water, by least squares with total variation.
+
+    The data leave open how mass is spread beyond the measured circle. Pushing pixels there towards
+    water or air settles that, and with it the level of the tissue inside.
+    """
+    grid = operator.grid
+    from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2)) * grid.pixel_size_mm
+    outside = torch.tensor(from_centre > measured_radius_mm(geometry))
+    ceiling = torch.where(outside, OUTER_DENSITY, math.inf)
+    ceiling[from_centre > grid.extent_mm[0] / 2] = 0
+    probe = torch.ones(1, *operator.image_shape)
+    for _ in range(10):
+        probe = operator.adjoint(operator.forward(probe / norm(probe)))
+    step = 1 / (1.05 * norm(probe))
+    x = ahead = (outside.logical_not() * torch.ones(len(y), *operator.image_shape)).float()
+    dual = x.new_zeros(2, *x.shape)
+    for count in range(OUTLINE_STEPS):
+        descended = ahead + step * operator.adjoint(y - operator.forward(ahead))
+        pushed = descended + OUTLINE_PUSH * outside * (x - 0.5) * (x < 1)
+        previous, x = x, shrink(pushed, dual, OUTLINE_TV, 2).minimum(ceiling)
+        ahead = x + min(OUTLINE_MOMENTUM, count / (count + 3)) * (x - previous)
+    return x
+
+
+def holding_grid(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> ImageGrid | None:
+    """`grid`, with a margin if the object needs one; None if that would be too large to solve."""
+    normals, distances = geometry.lines()
+    height, width = grid.extent_mm
+    cos, sin = np.abs(np.cos(normals)), np.abs(np.sin(normals))
+    slack = max(grid.pixel_size_mm, geometry.ray_spacing_mm)
+    missing = np.abs(distances) > (width * cos + height * sin) / 2 + slack
+    if not (coarse.object_rays(lines) & (lines > LARGEST_DRIFT) & missing).any():
+        return grid
+    radius_mm = coarse.object_radius_mm(lines, geometry)
+    rows = grid.rows + 2 * _steps_of(radius_mm - height / 2, grid.row_spacing_mm)
+    columns = grid.columns + 2 * _steps_of(radius_mm - width / 2, grid.column_spacing_mm)
+    if max(rows, columns) > LARGEST_WIDENED_SIDE:
+        return None
+    wider = replace(grid, rows=rows, columns=columns)
+    holds_source = geometry.fan and geometry.fan.source_distance_mm <= wider.diagonal_mm / 2
+    return None if holds_source else wider
+
+
+def _steps_of(length_mm: float, spacing_mm: float) -> int:
+    return max(0, math.ceil(length_mm / spacing_mm / SIZE_STEP) * SIZE_STEP)

@@ -1,1 +1,0 @@
-"""What real scanners do: simulating it, correcting it, and diagnosing a misfit."""

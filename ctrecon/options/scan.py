@@ -1,0 +1,219 @@
+"""The options that say which slices to take, and how they were, or are to be, scanned."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from ctrecon.options.declaring import Options, option
+
+KVP_RANGE = (40, 150)
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return (value,) if isinstance(value, int | float) else value
+
+
+class Choice(Options):
+    title = "Which slices"
+
+    series: PositiveInt | None = option(None, "Which series, as `ctrecon inspect` numbers them.")
+    slices: str | tuple[int, ...] | None = option(
+        None, "Which slices, from 0, such as 0,4,10:20. They keep the series' order."
+    )
+
+
+class Placement(Options):
+    title = "Sizes that the input does not give"
+
+    pixel_size_mm: PositiveFloat | None = option(None, "Of an array, or of a sinogram's image.")
+    slice_spacing_mm: PositiveFloat | None = option(None, "Of an array, or of a cone's result.")
+    orientation: str | None = option(
+        None, "The side that each axis of a volume file runs towards, such as RAS or LPS."
+    )
+
+
+class Identity(Options):
+    title = "The patient's identity"
+
+    deidentify: bool = option(False, "Drop it from DICOM too. No other output has it by default.")
+    keep_identity: bool = option(False, "Keep it in an .h5 file.")
+
+    @model_validator(mode="after")
+    def _check_identity(self) -> Self:
+        if self.deidentify and self.keep_identity:
+            raise ValueError("give --deidentify or --keep-identity, not both")
+        return self
+
+
+class Grid(Options):
+    title = "The result's grid"
+
+    size: PositiveInt | tuple[PositiveInt, PositiveInt] | None = option(
+        None, "Pixels a side, or ROWSxCOLUMNS.", metavar="N"
+    )
+    depth: PositiveInt | None = option(None, "A cone's slices, centred on its orbit.")
+
+    @field_validator("size", mode="before")
+    @classmethod
+    def _rows_by_columns(cls, size: Any) -> Any:
+        return size.lower().split("x") if isinstance(size, str) and "x" in size.lower() else size
+
+
+class Scanner(Options):
+    title = "The scanner"
+
+    views: PositiveInt | None = option(None, "Views to simulate or to keep; for a helix, a turn.")
+    photons: Annotated[float, Field(ge=1, allow_inf_nan=True)] | None = option(
+        None, "Photons per ray in air, which set the noise.", metavar="N"
+    )
+    ideal: bool = option(False, "Data from the solver's own operator: the paper's setting.")
+    geometry: Literal["parallel", "fan", "cone", "helical"] | None = option(
+        None, "The beam. Default: parallel."
+    )
+    detector: Literal["flat", "curved"] | None = option(None, "A fan's detector. Default: flat.")
+    arc_deg: float | None = option(
+        None, "The views' arc. Default: 180, or 360 for a fan or a cone."
+    )
+    angles_deg: Path | tuple[float, ...] | None = option(
+        None, "A list of angles in degrees.", metavar="FILE"
+    )
+    clockwise: bool = option(False, "The angles grow clockwise, as the image is shown.")
+    source_distance_mm: PositiveFloat | None = option(None, "Source to centre.")
+    detector_distance_mm: NonNegativeFloat | None = option(None, "Centre to detector.")
+    detector_spacing_mm: PositiveFloat | None = option(
+        None, "The size of the detector's pixels, on the detector itself."
+    )
+    center_offset_mm: float | Literal["auto"] | None = option(
+        None, "The axis, from the detector's middle. A sinogram may take auto."
+    )
+
+
+class Cone(Options):
+    title = "Cone beam and helix"
+
+    geometry_file: Path | None = option(None, "RTK's geometry XML, or ASTRA's cone_vec table.")
+    detector_rows: PositiveInt | None = option(
+        None, "Rows to simulate. Default: enough for a cone, and 16 for a helix."
+    )
+    row_spacing_mm: PositiveFloat | None = option(
+        None, "Between the detector's rows, if its pixels are not square."
+    )
+    row_offset_mm: float | None = option(None, "The source's plane, from the middle row.")
+    pitch: Annotated[float, Field(ge=-10, le=10)] | None = option(
+        None, "The feed a turn, over the rows' height at the axis."
+    )
+
+    @field_validator("pitch")
+    @classmethod
+    def _moves(cls, pitch: float) -> float:
+        if abs(pitch) < 0.01:
+            raise ValueError("a --pitch of 0 is --geometry cone")
+        return pitch
+
+
+class Beam(Options):
+    title = "Faults to simulate"
+
+    filtration_mm: Annotated[
+        tuple[Annotated[NonNegativeFloat, Field(le=200)], ...],
+        BeforeValidator(_numbers),
+        Field(min_length=1),
+    ] = option((6.0,), "Aluminium in a kVp's beam. Default: 6. A bowtie's runs from middle to end.")
+
+
+class Faults(Beam):
+    title = "Faults to simulate"
+
+    kvp: Annotated[float, Field(ge=KVP_RANGE[0], le=KVP_RANGE[1])] | None = option(
+        None, "A tube's spectrum, which hardens in the patient."
+    )
+    scatter: Annotated[float, Field(ge=0, le=2)] = option(
+        0.0, "Flat scatter, as a share of the signal behind the patient.", metavar="SHARE"
+    )
+    gain_error: Annotated[float, Field(ge=0, le=1)] = option(
+        0.0, "The deviation of the channels' gains, as a share.", metavar="SHARE"
+    )
+    detectors: PositiveInt | None = option(None, "Channels in a row. Too few truncate the patient.")
+
+
+class Reading(Options):
+    title = "Reading measured data"
+
+    key: str | None = option(None, "The array to take from an HDF5 or .mat file.")
+    units: Literal["hu", "attenuation"] | None = option(None, "Of the result. Default: hu.")
+    water_attenuation_per_mm: PositiveFloat | None = option(
+        None, "Per mm. Default: 0.0192.", metavar="PER_MM"
+    )
+    flat: PositiveFloat | Literal["auto"] | None = option(
+        None, "The values are counts: those in air, or auto.", metavar="COUNTS"
+    )
+    scale: PositiveFloat | None = option(None, "Multiplies a sinogram into line integrals.")
+    centering: Literal["astra", "skimage"] | None = option(
+        None, "skimage has the axis at pixel N // 2. Default: astra."
+    )
+    rotation_axis: Literal["vertical", "horizontal"] | None = option(
+        None, "How it runs in a folder's pictures. Default: found."
+    )
+    patient_axes: str | None = option(
+        None,
+        "Where the x, y and z of DICOM-CT-PD point in the patient, such as RAI. Needed except for "
+        "body scans by Siemens (supine) and GE (feet first supine).",
+    )
+
+
+class Corrections(Beam):
+    title = "Corrections"
+
+    channel_correction: bool = option(True, "Mend channels that would draw rings.")
+    scatter_correction: bool = option(False, "Estimate flat scatter and remove it.")
+    water_correction: Annotated[tuple[float, ...], BeforeValidator(_numbers)] = option(
+        (), "Undo beam hardening, by a kVp or a polynomial.", metavar="KVP|C0,C1,..."
+    )
+    binning: PositiveInt | None = option(None, "Detectors to join. Default: those in a pixel.")
+    truncation_correction: bool = option(
+        True, "Model an object that is wider than the detector or the image."
+    )
+    metal_correction: bool = option(True, "Let rays through metal count for less.")
+
+    @field_validator("water_correction", mode="before")
+    @classmethod
+    def _without_unit(cls, value: Any) -> Any:
+        return re.sub(r"(?i)kvp?\s*$", "", value) if isinstance(value, str) else value or ()
+
+    @model_validator(mode="after")
+    def _check_water(self) -> Self:
+        values = self.water_correction
+        is_kvp = len(values) == 1 and KVP_RANGE[0] <= values[0] <= KVP_RANGE[1]
+        if values and not is_kvp and not (len(values) > 1 and abs(values[0]) < 0.1 < values[1]):
+            raise ValueError(
+                f"--water-correction takes a kVp from {KVP_RANGE[0]} to {KVP_RANGE[1]}, or a "
+                "polynomial's coefficients from the constant up, such as 0,0.91,0.008"
+            )
+        return self
+
+
+class Protocol(Choice, Placement, Grid, Scanner, Cone, Faults, Identity):
+    """All that says how to scan images."""
+
+    @property
+    def is_cone(self) -> bool:
+        return self.geometry in ("cone", "helical") or self.geometry_file is not None
+
+
+class ScanOptions(Protocol, Reading, Corrections):
+    """All that decides a calibrated scan, from any input. A suite's scans take these."""
+
+
+FAULT_OPTIONS = Faults.model_fields.keys() - Beam.model_fields.keys()

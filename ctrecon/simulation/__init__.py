@@ -1,0 +1,1 @@
+"""A series becomes a scan: its rays, a tube's spectrum, noise and faults."""

@@ -1,0 +1,66 @@
+"""Solving the tiles that a shard lacks, into pieces that are kept on disk or in memory."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from ctrecon.io.files.partial import Partial, Shard
+from ctrecon.support.digest import digest
+from ctrecon.support.notes import notes
+from ctrecon.support.progress import Progress, advancing
+from ctrecon.volumes.posing import Posed
+from ctrecon.volumes.solving import TileSolver
+from ctrecon.volumes.tiles import Tile
+
+
+class InMemory:
+    """Keeps pieces as a `Partial` does, for a run that has no files to go on from."""
+
+    job, shard = "", Shard()
+
+    def __init__(self) -> None:
+        self._pieces: dict[str, dict[str, np.ndarray]] = {}
+
+    def has(self, piece: str) -> bool:
+        return False
+
+    def save(self, piece: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self._pieces[piece] = dict(arrays)
+
+    def load(self, piece: str) -> dict[str, np.ndarray]:
+        return self._pieces[piece]
+
+    @contextmanager
+    def finishing(self, pieces: dict[int, str]) -> Iterator[list[str] | None]:
+        yield list(pieces.values())
+
+
+Pieces = Partial | InMemory
+
+
+def solve_into(
+    pieces: Pieces, job: TileSolver, tiles: list[Tile], progress: Progress | None
+) -> dict[int, str]:
+    """Return the name of each of the shard's pieces, by the number of its tile."""
+    mine = dict(list(enumerate(tiles))[pieces.shard.index :: pieces.shard.count])
+    advance = advancing(progress, sum(len(tile.slices) for tile in mine.values()))
+    names: dict[Tile, str] = {}
+    reused = 0
+
+    def unsolved() -> Iterator[Posed]:
+        nonlocal reused
+        for number, tile in mine.items():
+            sinograms = np.ascontiguousarray(tile.part_of(job.scan).sinograms)
+            names[tile] = digest(f"{pieces.job} {number}".encode(), sinograms.data)
+            if pieces.has(names[tile]):
+                reused += len(tile.slices)
+                advance(len(tile.slices))
+            else:
+                yield job.posed(tile, sinograms)
+
+    for tile, solved in job.solve_each(unsolved(), advance):
+        pieces.save(names[tile], solved.arrays())
+    if reused:
+        notes.info("%d slice(s) came from an earlier, unfinished run", reused)
+    return {number: names[tile] for number, tile in mine.items()}
