@@ -2,6 +2,8 @@
 
 AIR_HU = -1000.0
 MAX_HU = 3071.0
+# Teeth and the densest bone stay below it.
+METAL_HU = 3500.0
 WATER_ATTENUATION_PER_MM = 0.0192
 # A metre and a half of water. No photon gets through more.
 LARGEST_LINE_INTEGRAL = 30.0

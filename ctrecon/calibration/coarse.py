@@ -12,6 +12,7 @@ from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon
+from ctrecon.units import AIR_HU, METAL_HU
 
 MOST_VIEWS = 90
 # The object's outermost rays hold at least this share of the peak.
@@ -22,8 +23,6 @@ SURE_SIGNAL, MEDIAN_SECOND_DIFFERENCE = 4.0, 1.65
 LARGEST_RADIUS_SHARE = 0.68
 
 METAL_PIXELS = 128
-# Times water. Teeth and the densest bone stay below it.
-METAL_DENSITY = 4.5
 TISSUE_PIXELS = 80
 
 
@@ -95,7 +94,7 @@ def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) 
 
     def of_one(rows: np.ndarray) -> np.ndarray:
         image, operator = _image(rows, geometry, METAL_PIXELS)
-        if not (core := image > METAL_DENSITY * water_per_mm).any():
+        if not (core := image > (1 - METAL_HU / AIR_HU) * water_per_mm).any():
             return np.zeros(rows.shape, np.float32)
         metal = ndimage.binary_dilation(core) * (image - water_per_mm).clip(min=0)
         return operator(torch.tensor(metal)).numpy().reshape(rows.shape)

@@ -17,6 +17,7 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.scan import Scan
+from ctrecon.solvers.metal import with_metal_refitted
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
@@ -155,6 +156,8 @@ class TileSolver:
         if self.deviation:
             variance = squares.clamp(min=0) / (self.runs - 1)
             deviation = self.deviation(self, problem, keys, mean, variance)
+        if self.scan.units == "hu":
+            mean = with_metal_refitted(problem, mean)
         whole = Solved(mean[0].cpu().numpy(), deviation, self._residuals(problem, mean))
         starts = np.cumsum([0, *(len(posed.keys) for posed in tiles[:-1])])
         return [self._own(whole, *pair) for pair in zip(tiles, starts, strict=True)]

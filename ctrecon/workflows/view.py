@@ -1,5 +1,6 @@
 """`ctrecon view`."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -59,7 +60,7 @@ def view(*results: Images, options: ViewOptions) -> Path:
         return out
     with claim(out, overwrite=overwrite, inputs=inputs), replacing(out) as draft:
         scores = [_scores(each.series, truth) for each in found]
-        on_grid = truth and truth.reference(found[0].series.grid)
+        on_grid = truth and truth.reference(found[0].series.grid, max_hu=math.inf)
         for limit in write_page(draft, found, on_grid, scores, window):
             notes.info(limit)
     return out
