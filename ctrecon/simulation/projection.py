@@ -17,6 +17,7 @@ from ctrecon.options.scan import Faults
 from ctrecon.scan import Depth, NoiseModel, Scan
 from ctrecon.series import Series, Stack
 from ctrecon.simulation import scatter, spectrum
+from ctrecon.support.memory import check_memory
 from ctrecon.support.seeds import GAIN_STREAM, PHOTON_STREAM, entropy, slice_key
 from ctrecon.units import AIR_HU, WATER_ATTENUATION_PER_MM
 
@@ -26,6 +27,8 @@ VIEWS_AT_ONCE, WINDOW_STEP = 16, 16
 SLICES_AT_ONCE, PIXELS_AT_ONCE = 8, 2**21
 # Neighbouring blocks ask for the same views.
 KEPT_RAYS = 2**22
+# The least that tracing a ray takes.
+TRACED_RAY_BYTES = 24
 
 Loader = Callable[[int], np.ndarray]
 
@@ -43,7 +46,9 @@ def simulate_scan(
     """Project each slice, or each view of a cone, when it is asked for.
 
     An ideal scan applies the solver's own operator to the image averaged to `grid`. Any other is
-    projected from the source's own pixels onto detectors of finite width. Beyond the series is air.
+    projected from the source's own pixels onto detectors of finite width.
+    A patient goes on beyond the series, so a cone sees its end slices repeated. Air there would be
+    a flat edge across the axis, which a circular orbit cannot measure.
     """
     plane = grid.plane if isinstance(grid, VolumeGrid) else grid
     source, cone = series.reference(plane if ideal else None, max_hu=math.inf), geometry.cone
@@ -96,6 +101,7 @@ def _slice_paths(
 ) -> Loader:
     """Unless a stored matrix serves, a few slices cost hardly more than one."""
     fine, rays = _finer(geometry, grid, ideal)
+    check_memory(TRACED_RAY_BYTES * math.prod(fine.shape), "lower --size or --views")
     operator = radon(grid, geometry, backend="torch") if ideal else SampledRadon(grid, fine)
     is_sampled = isinstance(operator, SampledRadon)
     count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, SLICES_AT_ONCE) if is_sampled else 1
@@ -134,15 +140,15 @@ def _view_paths(
 
     @lru_cache(1)
     def window(slices: range) -> torch.Tensor:
-        return torch.from_numpy(np.stack([materials(index) for index in slices], axis=1))
+        own, places = np.unique(np.clip(slices, 0, volume.slices - 1), return_inverse=True)
+        return torch.from_numpy(np.stack([materials(index) for index in own], axis=1)[:, places])
 
     @lru_cache(max(1, KEPT_RAYS // (VIEWS_AT_ONCE * cone.rows * geometry.detectors)))
     def few_views(first: int) -> np.ndarray:
         few = fine.with_views(range(geometry.views)[first : first + VIEWS_AT_ONCE])
         crossed = slices_crossed(volume, *spans_mm(few, volume.plane.diagonal_mm / 2))
-        start = int(np.clip(crossed.start, 0, volume.slices - 1)) // WINDOW_STEP * WINDOW_STEP
-        stop = -(-max(crossed.stop, start + 1) // WINDOW_STEP) * WINDOW_STEP
-        slices = range(start, min(stop, volume.slices))
+        start, stop = crossed.start // WINDOW_STEP, -(-crossed.stop // WINDOW_STEP)
+        slices = range(start * WINDOW_STEP, stop * WINDOW_STEP)
         lines = ConeRadon(volume.with_slices(slices), few, bins=bins)(window(slices))
         return _averaged(_averaged(lines, rays, -1), layers, -3).numpy()
 

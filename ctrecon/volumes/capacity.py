@@ -1,12 +1,16 @@
-"""How many slices a device solves at once."""
+"""How many slices a device solves at once, and whether the host can hold the work at all."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import torch
 
+from ctrecon.calibration.rays import binning, joined_rows
+from ctrecon.scan import Scan
 from ctrecon.support.devices import free_bytes
+from ctrecon.volumes.tiles import Tile
 
 Result = TypeVar("Result")
 
@@ -14,6 +18,19 @@ Result = TypeVar("Result")
 BYTES_A_VALUE = 2048
 # A stopped run loses the batch that it was solving.
 MAX_BATCH_SLICES = 128
+# The least that any method was seen to take: for a ray or a voxel of a tile, and for each pixel of
+# a slice in a prior. More would refuse work that fits.
+RAY_BYTES, VOXEL_BYTES, PRIOR_BYTES = 40, 24, 200
+
+
+def least_host_bytes(scan: Scan, tiles: list[Tile], *, has_prior: bool, keeps_all: bool) -> int:
+    """`has_prior` if one runs on the CPU, and `keeps_all` if the result stays in memory."""
+    pixels = math.prod(scan.grid.shape)
+    rows = max(len(tile.rows) * len(tile.views) for tile in tiles)
+    rays = rows // joined_rows(scan) * scan.geometry.detectors // binning(scan)
+    voxels = max(len(tile.slices) for tile in tiles) * pixels
+    kept = 4 * len(scan) * pixels * keeps_all
+    return RAY_BYTES * rays + VOXEL_BYTES * voxels + PRIOR_BYTES * pixels * has_prior + kept
 
 
 @dataclass

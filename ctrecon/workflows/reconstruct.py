@@ -14,11 +14,13 @@ from ctrecon.scan import Scan
 from ctrecon.solvers.supervised.trained import BASELINES
 from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import choose_device
+from ctrecon.support.memory import check_memory
 from ctrecon.support.notes import recording_warnings
+from ctrecon.volumes.capacity import least_host_bytes
 from ctrecon.volumes.fit_report import warn_of_unfamiliar_scan
 from ctrecon.volumes.resuming import solve_into
 from ctrecon.volumes.solving import TileSolver
-from ctrecon.volumes.tiles import tiles_of
+from ctrecon.volumes.tiles import Tile, tiles_of
 from ctrecon.volumes.uncertainty import Deviation
 from ctrecon.workflows.output import claim_output, identified
 from ctrecon.workflows.values import Images, Reconstruction, paths_among, plain
@@ -44,7 +46,7 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
         scan = calibrated(wanted, calibrate(whole, options))
         # 3. Cut into tiles.
         tiles = tiles_of(scan)
-        job = _job(scan, solver, options)
+        job = _job(scan, tiles, solver, options)
         with claim_output(job, options, paths_among(*files)) as output:
             # 4. Run the method.
             warn_of_unfamiliar_scan(job)
@@ -67,10 +69,13 @@ def _solver(options: ReconstructOptions) -> Solver:
     return solver
 
 
-def _job(scan: Scan, solver: Solver, options: ReconstructOptions) -> TileSolver:
+def _job(scan: Scan, tiles: list[Tile], solver: Solver, options: ReconstructOptions) -> TileSolver:
     if options.check and scan.units != "hu":
         raise InputError("--check adds lesions to a patient, so it needs a scan in HU")
     prior, device = None, choose_device(options.device)
+    has_prior, keeps_all = solver.uses_prior and device.type == "cpu", options.out is None
+    needed = least_host_bytes(scan, tiles, has_prior=has_prior, keeps_all=keeps_all)
+    check_memory(needed, "lower --size or --views" + ", give `out`" * keeps_all)
     if solver.uses_prior:
         prior = as_prior(options.prior or "bundled", options.prior_range, options.device)
     how = options.model_dump(include={"samples", "seed", "backend", "volume"})

@@ -33,7 +33,7 @@ main()
     ("words", "option"),
     [
         ("reconstruct body --out x.npy --views 4 --set steps=10000000000 --device cpu", "steps"),
-        ("simulate body --out x.h5 --views 20000 --size 8192", "--views"),
+        ("simulate body --out x.h5 --views 4000 --size 4096", "--views"),
         (
             "train recipe.toml --data data.h5 --out x --set batch=2048 --set images=2048 "
             "--set data.patch=16 --set network.widths=[512] --device cpu",
@@ -49,6 +49,28 @@ def test_under_a_memory_cap(body, tmp_path, words, option):
     assert (result.returncode, "Traceback" in result.stderr) == (2, False), result.stderr
     assert re.search(f"^error: main memory ran out; lower .*{option}", result.stderr, re.MULTILINE)
     assert not list(tmp_path.glob("x.*"))
+
+
+@pytest.fixture
+def limited(tmp_path, monkeypatch):
+    """A Slurm job of 1 GB on a node with 100 free."""
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/meminfo").write_text("MemAvailable:   97656250 kB\nSwapFree:  0 kB\n")
+    (tmp_path / "proc/self/cgroup").write_text("0::/job_7/step_0\n")
+    (tmp_path / "groups/job_7/step_0").mkdir(parents=True)
+    (tmp_path / "groups/job_7/step_0/memory.max").write_text("max\n")
+    (tmp_path / "groups/job_7/memory.max").write_text("1000000000\n")
+    monkeypatch.setattr("ctrecon.support.memory.PROCESSES", tmp_path / "proc")
+    monkeypatch.setattr("ctrecon.support.memory.GROUPS", tmp_path / "groups")
+
+
+@pytest.mark.parametrize(
+    "words", ["reconstruct --views 2 --size 4096 --device cpu", "simulate --views 9000 --size 4096"]
+)
+def test_a_job_too_large_for_the_host_is_refused_before_it_starts(body, limited, run, words):
+    code, _, message = run(*words.split(), body, "--out", body.with_name("x.h5"))
+    assert (code, "of main memory, and has 1.0; lower --size" in message) == (2, True)
+    assert not list(body.parent.glob("x.*"))
 
 
 def raising(error):

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from PIL import Image
 from scipy.io import savemat
 
 import ctrecon
@@ -149,3 +150,32 @@ def test_values_in_the_tens_of_thousands_end_in_no_traceback(sinograms, tmp_path
     else:
         code, _, message = run(*words, "--scatter-correction")
         assert (code, "--scale" in message) == (2, True)
+
+
+@pytest.mark.parametrize("geometry", ["cone", "helical"])
+def test_the_end_slices_of_a_simulated_cone_are_as_right_as_the_rest(geometry):
+    hu = np.where(from_centre(32) < 13, 40.0, -1000) * np.ones((12, 1, 1))
+    sizes = {"pixel_size_mm": 10, "slice_spacing_mm": 3}
+    found = np.asarray(ctrecon.reconstruct(hu, geometry=geometry, views=60, method="fbp", **sizes))
+    assert found[:, from_centre(32) < 10].mean(axis=1) == pytest.approx([40] * 12, abs=10)
+
+
+def from_centre(side):
+    return np.hypot(*(np.indices((side, side)) - (side - 1) / 2))
+
+
+def test_an_implant_in_a_measured_scan_keeps_its_value():
+    hu = np.where(from_centre(96) < 40, 40.0, -1000)
+    hu[from_centre(96) < 8] = 11_040
+    rays = ctrecon.simulate(hu, views=24, size=48, pixel_size_mm=1.5, photons=1e6).sinograms[:]
+    found = np.asarray(ctrecon.reconstruct(rays, size=48, pixel_size_mm=3))
+    assert found[0, from_centre(48) < 3].mean() == pytest.approx(11_040, rel=0.03)
+
+
+def test_inpainting_does_not_clip_an_implant(tmp_path):
+    hu, mask = np.full((32, 32), 11_040, "f4"), np.zeros((32, 32), "u1")
+    mask[15:17, 15:17] = 255
+    write_base(tmp_path / "in", hu[None])
+    Image.fromarray(mask).save(tmp_path / "mask.png")
+    ctrecon.restore("inpaint", tmp_path / "in", mask=tmp_path / "mask.png", out=tmp_path / "a.npy")
+    assert np.load(tmp_path / "a.npy")[0, 15:17, 15:17] == pytest.approx(hu[:2, :2], rel=0.03)
