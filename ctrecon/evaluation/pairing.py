@@ -44,9 +44,8 @@ def _aligned(found: Series, truth: Series) -> Series:
         notes.warning("The slices do not lie in the same places, so they are paired in order")
         return truth
     if are_made_up and len(truth) > len(found) and not found.planes[0].height_mm:
-        notes.warning(
-            "Slices from an array have no place, so the result is taken for the reference's first "
-            "%d; to be sure, choose them with --slices",
-            len(found),
+        raise InputError(
+            "slices from an array have no place, so the result could be any "
+            f"{len(found)} of the reference's {len(truth)}; choose those with --slices"
         )
     return aligned

@@ -147,8 +147,8 @@ def test_a_wrong_type_says_what_is_wanted(call, words):
 def test_made_up_places_do_not_pair_slices_in_silence(caplog):
     part = ctrecon.reconstruct(HU[2:4], views=20, pixel_size_mm=1.5, method="fbp")
     assert ctrecon.evaluate(part, RESULT, slices="2:4").mean.rmse_hu < 0.1 and not caplog.text
-    ctrecon.evaluate(part, RESULT)
-    assert "taken for the reference's first 2" in caplog.text
+    with pytest.raises(InputError, match="any 2 of the reference's 4"):
+        ctrecon.evaluate(part, RESULT)
 
 
 def test_reprs_are_short_and_a_result_is_a_picture():
