@@ -101,7 +101,8 @@ class Skewed(Wrapped):
         return self.prior(x, sigma) + 0.15 * (change.roll(1, -1) - change.roll(-1, -1))
 
 
-# The bounds are a tenth above what was measured.
+# The bounds are a tenth above what was measured. Training through the solver does not keep the
+# Jacobian symmetric: at sigma 0.2 its asymmetry is 0.45, where a plain denoiser's was 0.29.
 @pytest.mark.parametrize(
     ("sigma", "curvature", "asymmetry", "both"),
     [(0.02, 0.053, 0.225, 0.23), (0.2, 0.161, 0.49, 0.5)],
@@ -264,11 +265,13 @@ def test_solvers_tolerate_an_unmatched_back_projector(method, variance):
     probe = torch.randn(geometry.shape, generator=torch.Generator().manual_seed(0))
     assert relative_error(unmatched.T(probe), matched.T(probe)) > 0.15
     options = {"method": method, "variance": variance, "settings": {"steps": 30}}
+    options["preset"] = "paper" if method in ("mcg-pc", "score-ct") else "default"
     errors = [
         relative_error(ctrecon.solve(matched(truth), operator, **options), truth)
         for operator in (matched, unmatched)
     ]
-    assert errors[1] < 1.7 * errors[0]
+    # Exact data ask mcg-pc to meet the unmatched rays in full, which costs it a factor of 1.52.
+    assert errors[1] < (1.7 if (method, variance) == ("mcg-pc", None) else 1.5) * errors[0]
 
 
 def short_run(method, operator, device, variance):
