@@ -42,6 +42,8 @@ class Turned(Wrapped):
 
     def __init__(self, prior: Denoiser, first: int | Sequence[int] = 0) -> None:
         super().__init__(prior)
+        if isinstance(first, Sequence) and len(set(first)) == 1:
+            first = first[0]  # so that a batch of any size will do
         self._first, self._calls = first, count()
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:

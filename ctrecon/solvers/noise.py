@@ -12,6 +12,7 @@ class Noise:
     """A stream for each slice of a batch, decided by the seed, the slice's run and its key."""
 
     def __init__(self, seed: int, run: int | Sequence[int], keys: Sequence[int]) -> None:
+        self.seed = seed
         self.run = [run] * len(keys) if isinstance(run, int) else run
         items = zip(self.run, keys, strict=True)
         states = (entropy((seed, SAMPLER_STREAM, *item)).generate_state(1) for item in items)

@@ -1,9 +1,11 @@
 import csv
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import torch
 
 import ctrecon
 from ctrecon import InputError
@@ -11,6 +13,7 @@ from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.benchmarking.suite import SUITES, load_suite
 from ctrecon.evaluation.reports.summary import estimate
 from ctrecon.io.scans.scan_file import read_scan
+from ctrecon.solvers.table import METHODS
 from tests import dicom_builders as dicom
 
 HEAD = 'title = "<script>"\nscans.few = { views = 8, photons = 1e5 }\n'
@@ -98,7 +101,7 @@ def test_a_users_function_and_folder_score_as_our_own_method(benchmark, tmp_path
         '{ label = "Function", function = "mine.py:run", settings.gain = 1 }',
         '{ label = "Folder", folder = "mine", training = "A week" }',
         FBP,
-    )
+    ).replace("views = 8", "views = 8, ideal = true")  # whose rays need no blur for any method
     with pytest.raises(InputError, match=r"1\.npy does not exist; --export-scans"):
         benchmark(text)
     for scan in benchmark(text, export_scans=True).rglob("*.h5"):
@@ -115,6 +118,36 @@ def test_a_users_function_and_folder_score_as_our_own_method(benchmark, tmp_path
     np.save(tmp_path / "mine/few/1.npy", np.ones((32, 32)))
     with pytest.raises(InputError, match="convert it to HU"):
         benchmark(text)
+
+
+SEEING = """
+import torch
+def run(y, A, prior, variance, coupling):
+    torch.save((y, variance, coupling), __file__ + ".pt")
+    return prior(A.T(y) * 0, 0.1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("subject", "scan"),
+    [("ct", "kvp = 120, water_correction = 120"), ("volumes", 'geometry = "cone"')],
+)
+def test_a_users_function_gets_the_problem_that_ours_does(
+    benchmark, tmp_path, monkeypatch, subject, scan
+):
+    def seeing(problem, prior, settings, noise):
+        ours.append(
+            (problem.as_batch(problem.y), problem.as_batch(problem.variance), problem.coupling)
+        )
+        return problem.zeros()
+
+    ours = []
+    monkeypatch.setitem(METHODS, "mcg", replace(METHODS["mcg"], function=seeing))
+    (tmp_path / "mine.py").write_text(SEEING)
+    more = f'subject = "{subject}"\npatients = 1'
+    text = suite(MCG, '{ label = "Mine", function = "mine.py:run" }', more=more)
+    benchmark(text.replace("views = 8", f"views = 8, {scan}"))
+    torch.testing.assert_close(torch.load(tmp_path / "mine.py.pt"), ours[-1], rtol=0, atol=0)
 
 
 def test_lesions_survive_many_views_and_not_a_blind_method(benchmark, tmp_path):

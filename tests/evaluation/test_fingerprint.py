@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from pathlib import Path
+from functools import cache
 
 import pytest
 import torch
@@ -12,78 +12,30 @@ from ctrecon.bundled import BUNDLED
 from ctrecon.evaluation.benchmarking import fingerprint as module
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
-from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking.own_methods import OwnFunction
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.suite import Suite, load_suite
-from ctrecon.evaluation.metrics import score
-from ctrecon.operators.joseph import SparseRadon
-from ctrecon.priors.ncsnpp import NCSNpp
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior, write_prior
-from ctrecon.priors.unet import UNet
-from ctrecon.simulation.projection import simulate_scan
-from ctrecon.solvers.diffusion import langevin_corrector
-from ctrecon.solvers.supervised.cgan import Cgan
-from ctrecon.solvers.table import METHODS, Solver
-from ctrecon.volumes.solving import TileSolver
 
 CPU = torch.device("cpu")
-HELPER = '''
-GAIN = 2
-def scaled(x):
-    """Twice."""
-    if x is None:
-        raise ValueError("no x")
-    return GAIN * x
-def unused(): return 1
-'''
-SCRIPT = "from own_helper import scaled\ndef run(x): return scaled(x)"
 
 
-@pytest.fixture
-def hashed(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def of(script=SCRIPT, **modules):
-        for name, text in {"script": script, "own_helper": HELPER, **modules}.items():
-            (tmp_path / f"{name}.py").write_text(text)
+def test_a_users_file_and_the_modules_that_it_loads_count(tmp_path, monkeypatch):
+    def identity(script, helper):
+        (tmp_path / "script.py").write_text(f"from own_helper import GAIN\n{script}")
+        (tmp_path / "own_helper.py").write_text(helper)
         importlib.invalidate_caches()
-        return fingerprint(tmp_path / "script.py")
+        try:
+            return OwnFunction.load("script.py:run", tmp_path, {}).identity
+        finally:
+            del sys.modules["own_helper"]
 
-    yield of
-    sys.modules.pop("own_helper", None)
-
-
-@pytest.mark.parametrize(
-    "script",
-    [
-        SCRIPT,
-        "import own_helper as h\ndef run(x): return h.scaled(x)",
-        "from own_helper import *\ndef run(x): return scaled(x)",
-        "def run(x):\n    from own_helper import scaled as s\n    return s(x)",
-    ],
-)
-def test_every_kind_of_import_is_followed(hashed, script):
-    assert hashed(script) != hashed(script, own_helper=HELPER.replace("= 2", "= 3"))
-
-
-def test_what_runs_on_import_counts(hashed):
-    assert hashed() != hashed(own_helper=HELPER + "GAIN += 1")
-
-
-def test_wording_unused_code_and_a_move_do_not_count(hashed):
-    reworded = HELPER.replace("Twice", "Double").replace("no x", "give x") + "# A comment"
-    moved = hashed(SCRIPT.replace("own_helper", "own_other"), own_other=HELPER)
-    assert hashed(own_helper=reworded.replace("return 1", "return 5")) == moved == hashed()
-
-
-def test_a_loaded_module_counts_as_it_runs_until_it_is_reloaded(hashed):
-    hashed()
-    loaded = importlib.import_module("own_helper")
-    before, edited = hashed(), HELPER.replace("= 2", "= 30")
-    assert hashed(own_helper=edited) == before
-    importlib.reload(loaded)
-    assert hashed(own_helper=edited) != before
+    monkeypatch.syspath_prepend(tmp_path)
+    script = "def run(y, operator, prior): return GAIN * y"
+    first = identity(script, "GAIN = 2")
+    assert first == identity(script, "GAIN = 2")
+    assert first not in (identity(script, "GAIN = 30"), identity(script + " + 1", "GAIN = 2"))
 
 
 def tiny_prior(seed=0, hu_range=(-1000, 1000), **more):
@@ -108,27 +60,16 @@ def keys(tree, tmp_path, monkeypatch):
     return of
 
 
-def edit(monkeypatch, definition):
-    """As if a new process found this function or class changed."""
-    home = sys.modules[definition.__module__]
-    source = Path(home.__file__).read_text(encoding="utf-8")
-    source += f"\n{definition.__name__} = changed({definition.__name__})\n"
-    monkeypatch.setitem(module._sources, home.__name__, (home.__spec__, source.encode()))
+def test_a_result_is_made_anew_when_our_code_changes(keys, tmp_path, monkeypatch):
+    def with_code(text):
+        (tmp_path / "solver.py").write_text(text)
+        module.our_code.cache_clear()
+        return keys()
 
-
-def test_a_slow_row_follows_the_code_that_it_runs(keys, monkeypatch):
-    before = keys()
-    used = langevin_corrector, SparseRadon, simulate_scan, NCSNpp, Prior, Solver, TileSolver
-    for definition in (METHODS["mcg-pc"].function, ctrecon.ImageGrid, ctrecon.Series, *used):
-        with monkeypatch.context() as patch:
-            edit(patch, definition)
-            assert keys()[0] != before[0], definition
-    others = [METHODS[name].function for name in ("mcg", "score-ct", "fista-tv")]
-    for definition in (*others, METHODS["mcg"].settings, UNet, Cgan, Suite):
-        edit(monkeypatch, definition)
-    assert keys() == before
-    edit(monkeypatch, score)
-    assert [now == then for now, then in zip(keys(), before, strict=True)] == [True, False]
+    monkeypatch.setattr(module, "PACKAGE", tmp_path)
+    monkeypatch.setattr(module, "our_code", cache(module.our_code.__wrapped__))
+    monkeypatch.setattr("ctrecon.evaluation.benchmarking.study.our_code", module.our_code)
+    assert with_code("STEPS = 1") == with_code("STEPS = 1") != with_code("STEPS = 2")
 
 
 def test_a_slow_row_follows_its_own_weights_alone(keys):

@@ -28,23 +28,20 @@ from ctrecon.evaluation.soft_tissue import (
     lesion_sites,
     soft_tissue_errors,
 )
-from ctrecon.geometry import ImageGrid, ScanGeometry, even_angles_rad
+from ctrecon.geometry import ImageGrid, even_angles_rad
 from ctrecon.intake.images import scan_of_images
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import SampledRadon
-from ctrecon.operators.transform import Radon
 from ctrecon.options.scan import ScanOptions
-from ctrecon.priors.turned import Turned
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
-from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.supervised.trained import scan_shape
 from ctrecon.solvers.table import Solver
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
-from ctrecon.units import AIR_HU, HU_PER_UNIT
+from ctrecon.units import AIR_HU
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import TileSolver
@@ -66,7 +63,6 @@ class CtStudy(Study):
     weights: Path | None
     backend: str
 
-    plain_values = (ScanOptions,)
     unit: ClassVar[str] = "slice"
 
     def __post_init__(self) -> None:
@@ -168,7 +164,7 @@ class CtStudy(Study):
 
     def solver(self, job: Job) -> Solver | None:
         if not job.row.method:
-            return None
+            return self.function(job.row).solver if job.row.function else None
         if not (solver := job.row.solver).supervised:
             return solver
         scan = self.scan(job.scan, job.case)
@@ -189,11 +185,11 @@ class CtStudy(Study):
         return self.case_hashes[job.case], protocol, own, disc, sites, job.row.samples
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
-        if job.row.folder:
-            return Batch([job], lambda: [self._own_result(job)])
         if (solver := self.solver(job)) is None:
-            return self._own_function(job, prior)
+            return Batch([job], lambda: [self._own_result(job)])
+        return self._solving(job, solver, prior)
 
+    def _solving(self, job: Job, solver: Solver, prior: CountedDenoiser) -> Batch:
         def tile_solver(job: Job) -> TileSolver:
             scan = self.scan(job.scan, job.case, job.disc)
             settings = job.row.samples, self.seed, self.backend
@@ -207,31 +203,22 @@ class CtStudy(Study):
 
         tiles, jobs, poses = tile_solver(job), [job], [posing(job)]
         tiles.capacity, first = self.capacity(job.row), poses[0]()
-        for other in islice(self._fellows(job), tiles.tiles_at_once(first) - 1):
+        # A user's function is given one seed and no keys, so it takes one case at a time.
+        room = 0 if job.row.function else tiles.tiles_at_once(first) - 1
+        for other in islice(self._fellows(job), room):
             if first.can_join((pose := posing(other))()):
                 jobs.append(other)
                 poses.append(pose)
-        self._operator(first.operator.grid, first.operator.geometry, tiles.backend)
+        # Setting the projector up is no part of a method's time.
+        first.operator.T(
+            first.operator(torch.zeros(first.operator.image_shape, device=self.device))
+        )
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
                 return [tile.images[0] for tile in tiles.solve_together([pose() for pose in poses])]
 
         return Batch(jobs, solve)
-
-    def _own_function(self, job: Job, prior: CountedDenoiser) -> Batch:
-        """It is given one seed and no keys, so it takes one case at a time."""
-        scan = self.scan(job.scan, job.case, job.disc)
-        sinograms = self._measured(job.scan, job.case, job.disc)
-        y = torch.tensor(sinograms / scan.attenuation_per_unit, device=self.device)
-        problem = Problem.of_batch(
-            y.float(), self._operator(scan.grid, scan.geometry, self.backend)
-        )
-        run = partial(self.function(job.row), problem)
-        return Batch(
-            [job],
-            lambda: [AIR_HU + HU_PER_UNIT * run(Turned(prior), self.seed)[0, 0].cpu().numpy()],
-        )
 
     def _fellows(self, job: Job) -> Iterator[Job]:
         """The other unsolved jobs of its row and scan, on slices of the same grid."""
@@ -243,12 +230,6 @@ class CtStudy(Study):
             is_other = kind(other) == kind(job) and self.name(other) != self.name(job)
             if is_other and self.needs_solving(other):
                 yield other
-
-    def _operator(self, grid: ImageGrid, geometry: ScanGeometry, backend: str) -> Radon:
-        """With its matrix built, which is then no part of a method's time."""
-        operator = self._radon(grid, geometry, backend=backend, device=self.device)
-        operator.T(operator(torch.zeros(grid.shape, device=self.device)))
-        return operator
 
     def scores(self, job: Job, image: np.ndarray) -> dict[str, float]:
         reference, scan = self.reference(job.scan, job.case), self.scan(job.scan, job.case)
@@ -287,8 +268,9 @@ class CtStudy(Study):
 
     def _own_result(self, job: Job) -> np.ndarray:
         path = _place(self.home / str(job.row.folder), job.scan, job.case, ".npy")
-        image = read_own_result(path, self.scan(job.scan, job.case).grid.shape)
-        if image.min() > HIGHEST_MINIMUM_HU > self.reference(job.scan, job.case).min():
+        reference = self.reference(job.scan, job.case)
+        image = read_own_result(path, reference.shape)
+        if image.min() > HIGHEST_MINIMUM_HU > reference.min():
             raise InputError(f"{path} has no value below {image.min():.3g}; convert it to HU")
         return image
 

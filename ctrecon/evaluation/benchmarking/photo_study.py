@@ -26,7 +26,6 @@ from ctrecon.io.images.examples import held_out_photographs
 from ctrecon.io.images.photos import list_photos, read_photo
 from ctrecon.operators.masks import draw_mask
 from ctrecon.priors.tiles import Tiled
-from ctrecon.priors.turned import Turned
 from ctrecon.solvers.image_tasks import displayable, solution, task_problem, task_solver
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
@@ -87,9 +86,11 @@ class PhotoStudy(Study):
         missing = draw_mask(kind, (size, size), self.seed, case) if kind else None
         return task_problem(self.reference(scan, case), missing, self.device)
 
-    def solver(self, job: Job) -> Solver | None:
+    def solver(self, job: Job) -> Solver:
         row, task = job.row, self.degradation(job.scan).task
-        return task_solver(task, row.method, row.preset, row.settings) if row.method else None
+        if not row.method:
+            return self.function(row).solver
+        return task_solver(task, row.method, row.preset, row.settings)
 
     def identity(self, job: Job) -> tuple[object, ...]:
         protocol = self.degradation(job.scan), self.seed, job.case, job.row.samples
@@ -100,9 +101,6 @@ class PhotoStudy(Study):
         tiled = Tiled(prior, self.prior_of(job.row).tile)
 
         def solve() -> np.ndarray:
-            if solver is None:
-                image = self.function(job.row)(problem, Turned(tiled), self.seed)
-                return displayable(image, problem)
             found = [
                 solution(problem, solver, tiled, self.seed, sample, job.case)
                 for sample in range(math.ceil(job.row.samples / solver.runs))

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ctrecon.evaluation.benchmarking.cases import spread_over_patients
 from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
-from ctrecon.evaluation.benchmarking.fingerprint import fingerprint
+from ctrecon.evaluation.benchmarking.fingerprint import our_code
 from ctrecon.evaluation.benchmarking.own_methods import OwnFunction
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.suite import Row, Suite
@@ -26,7 +26,7 @@ from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
 from ctrecon.priors.prior import Prior
 from ctrecon.solvers.supervised.trained import Trained
-from ctrecon.solvers.table import METHODS, Solver
+from ctrecon.solvers.table import Solver
 from ctrecon.support.devices import clock_for, has_fast_bf16, processor_name
 from ctrecon.support.digest import digest
 from ctrecon.version import VERSION
@@ -70,11 +70,7 @@ class Study(ABC):
     _elapsed: dict[str, float] = field(default_factory=dict, init=False)
     _functions: dict[str, OwnFunction] = field(default_factory=dict, init=False)
     _priors: dict[str, Prior] = field(default_factory=dict, init=False)
-    _fingerprints: dict[tuple[object, ...], str] = field(default_factory=dict, init=False)
     _names: dict[tuple[object, ...], str] = field(default_factory=dict, init=False)
-
-    plain_values: ClassVar[tuple[type, ...]] = ()
-    """Classes that only hand on values, which `identity` holds. Their code decides nothing."""
 
     @property
     @abstractmethod
@@ -87,7 +83,7 @@ class Study(ABC):
 
     @abstractmethod
     def solver(self, job: Job) -> Solver | None:
-        """That of a row which is one of our methods, with its weights if it is supervised."""
+        """With its weights if it is supervised. A folder of results has none."""
 
     @abstractmethod
     def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
@@ -133,32 +129,14 @@ class Study(ABC):
             return self.prior_of(job.row)
         return solver.trained if (solver := self.solver(job)) else None
 
-    def _code(self, *roots: object) -> str:
-        """What files give is hashed as data, and a row's own method and networks come as roots."""
-        if roots not in self._fingerprints:
-            unused = [] if Trained in roots else [Trained.__module__]
-            ignoring = "ctrecon.io", METHODS, Job, *self.plain_values, *unused
-            self._fingerprints[roots] = fingerprint(*roots, ignoring=ignoring)
-        return self._fingerprints[roots]
-
-    def _method(self, job: Job) -> tuple[object, ...]:
+    def _method(self, job: Job) -> list[object]:
         """The row's settings, weights and code."""
-        values: list[object] = []
-        roots: list[object] = [type(self).prepared]
-        if solver := self.solver(job):
-            method = METHODS[solver.name]
-            values += solver, method.fits_model
-            roots += Solver, method.function, method.settings
-        elif job.row.function:
+        values: list[object] = [our_code(), self.solver(job)]
+        if job.row.function:
             values.append(self.function(job.row).identity)
-            roots.append(OwnFunction.__call__)
         if weights := self.weights_of(job):
-            values += (
-                weights.sha256,
-                weights.card.model_dump(exclude=PROVENANCE, exclude_defaults=True),
-            )
-            roots += type(weights), type(weights.network)
-        return *values, self._code(*roots)
+            values += weights.sha256, weights.card.model_dump(exclude=PROVENANCE)
+        return values
 
     def name(self, job: Job) -> str:
         """A hash of all that decides the job's image, and of nothing that is this machine's."""
@@ -168,8 +146,7 @@ class Study(ABC):
 
     def _scores_key(self, job: Job) -> str:
         """Apart from the image's name, so that other scoring needs no other image."""
-        wanted = self.suite.metrics, self.suite.dense_views
-        return digest(self.name(job), self._code(type(self).scores), wanted)
+        return digest(self.name(job), self.suite.metrics, self.suite.dense_views)
 
     def _stored(self, job: Job) -> dict[str, Any] | None:
         return self.store.scores.get(self._scores_key(job))
@@ -259,7 +236,7 @@ class Study(ABC):
         """A row's method in full, and what was spent on training it."""
         row, solver, weights = job.row, self.solver(job), self.weights_of(job)
         network = f"; {weights.card.network}, sha256 {weights.sha256}" if weights else ""
-        if solver is None:
+        if solver is None or row.function:
             source = f"{row.function}, {row.settings}" if row.function else "a folder of results"
             return source + network, row.training
         runs = max(row.samples, solver.runs)

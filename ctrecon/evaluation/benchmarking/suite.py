@@ -15,12 +15,12 @@ from ctrecon.solvers.table import Solver
 from ctrecon.support.tables import Table, suggestion
 
 SUITES = Path(__file__).parents[1] / "suites"
-OF_SLICES = {"lesions", "published", "folder", "slices_per_patient"}
+OF_SLICES = {"lesions", "published", "slices_per_patient"}
 OF_SLICES |= {"lengths_in_pixels", "dense_views"}
 IDLE_KEYS = {
     "ct": {"metrics"},
-    "volumes": {"metrics", "function", *OF_SLICES},
-    "photographs": OF_SLICES,
+    "volumes": {"metrics", *OF_SLICES},
+    "photographs": {"folder", *OF_SLICES},
 }
 
 

@@ -9,6 +9,7 @@ from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.benchmarking.study import Batch, Job
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.series import EvenStack, Stack
+from ctrecon.solvers.table import Solver
 from ctrecon.support.resample import resize
 from ctrecon.volumes.solving import TileSolver
 from ctrecon.volumes.tiles import tiles_of
@@ -25,9 +26,8 @@ class VolumeStudy(CtStudy):
         source = self.cases[case].series.reference(scan.grid)
         return np.asarray(source.aligned_with(scan.placement()).images)
 
-    def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
-        solver, scan = self.solver(job), self.scan(job.scan, job.case)
-        assert solver is not None
+    def _solving(self, job: Job, solver: Solver, prior: CountedDenoiser) -> Batch:
+        scan = self.scan(job.scan, job.case)
         scan = replace(scan, sinograms=Stack.of(self._measured(job.scan, job.case, None)))
         own = TileSolver(scan, solver, prior, self.device, job.row.samples, self.seed, self.backend)
 
