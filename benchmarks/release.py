@@ -1,75 +1,105 @@
-"""Our speed as a ratio to a release's, in one run. Leave the machine otherwise idle."""
+"""Our scores and speed beside a release's, in one run. Leave the machine otherwise idle."""
 
+import csv
+import logging
 import multiprocessing
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-RELEASE, ROUNDS = "9a600cf", 3
-# Name, then our work and the release's: a preset or a number of views, and the slices.
-RACES = [
-    ("fast against its default", ("fast", ":"), ("default", ":")),
-    ("default against its default", ("default", ":"), ("default", ":")),
-    ("best against its best", ("best", "0"), ("best", "0")),
-    ("simulating 360 views at 512 pixels", (360, "0:4"), (360, "0:4")),
-    ("the same for one slice", (360, "0"), (360, "0")),
-]
+RELEASE = "f58f204"
+SPARSE = {"views": 18, "size": 256, "ideal": True}
+ROUND = {"views": 30, "size": 256, "photons": 1e6, "slices": "5:13"}
+# Each scan of `ct/series`, and the preset that solves it. The release simulates them for both.
+SCANS = {
+    "fast": (SPARSE | {"slices": "0:6"}, "fast"),
+    "default": (SPARSE | {"slices": "0:6"}, "default"),
+    "best": (SPARSE | {"slices": "0"}, "best"),
+    "cone": (ROUND | {"geometry": "cone"}, "fast"),
+    "helix": (ROUND | {"geometry": "helical", "detector_rows": 4}, "fast"),
+}
 
 
-def seconds(series: Path, work: str | int, slices: str) -> float:
-    """A slice, with the package that comes first on this process's path."""
-    import ctrecon
-
-    sparse = {"views": 18, "size": 256, "ideal": True}
-    options = sparse if isinstance(work, str) else {"views": work}
-    with tempfile.TemporaryDirectory() as folder:
-        scan = ctrecon.simulate(series, slices=slices, **options)
-        if isinstance(work, str):
-            scan = ctrecon.simulate(series, slices=slices, out=Path(folder, "scan.h5"), **options)
-        prior, reconstruct = ctrecon.load_prior(device="cpu"), ctrecon.reconstruct
-        started = time.perf_counter()
-        if isinstance(work, str):
-            reconstruct(scan, preset=work, prior=prior, device="cpu")
-        else:
-            np.asarray(scan.sinograms)
-        return (time.perf_counter() - started) / len(scan)
-
-
-def put_first(folder: str) -> None:
-    sys.path.insert(0, folder)
-
-
-def main() -> None:
-    from common import parser
-
-    series = parser(__doc__).parse_args().data / "ct" / "series"
+@contextmanager
+def both_sides() -> Iterator[list[ProcessPoolExecutor]]:
+    """A process that imports this checkout, and one that imports the release."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "archive", "-o", archive, RELEASE, "ctrecon"], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        fresh = multiprocessing.get_context("spawn")
-        sides = [ProcessPoolExecutor(1, fresh, put_first, (each,)) for each in (str(ROOT), folder)]
+        start = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"), put_first)
+        with start((str(ROOT),)) as ours, start((folder,)) as theirs:
+            yield [ours, theirs]
+
+
+def put_first(folder: str) -> None:
+    sys.path.insert(0, folder)
+    logging.disable(logging.WARNING)
+
+
+def simulate(series: Path, scan: Path, options: dict) -> None:
+    import ctrecon
+
+    ctrecon.simulate(series, out=scan, **options)
+
+
+def race(name: str, data: Path, scan: Path) -> tuple[float, float]:
+    """The PSNR, and the seconds: a slice for a scan, and in all for a command."""
+    import ctrecon
+
+    prior = ctrecon.load_prior(device="cpu")
+    with tempfile.TemporaryDirectory() as out:
+        started = time.perf_counter()
+        if name == "demo":
+            return ctrecon.demo(out=out)["MCG"].psnr_db, time.perf_counter() - started
+        if name == "quick":
+            report = ctrecon.benchmark("quick", out=out, device="cpu")
+            seconds = time.perf_counter() - started
+            rows = csv.DictReader(report.with_name("slices.csv").read_text("utf-8").splitlines())
+            return np.mean([float(row["psnr_db"]) for row in rows]), seconds
+    result = ctrecon.reconstruct(scan, preset=SCANS[name][1], prior=prior, device="cpu")
+    seconds = (time.perf_counter() - started) / len(result.series)
+    return ctrecon.evaluate(result, data / "ct" / "series").mean.psnr_db, seconds
+
+
+def main() -> None:
+    from common import parser
+
+    options = parser(__doc__)
+    options.add_argument("races", nargs="*", default=["demo", "quick", *SCANS])
+    options.add_argument("--rounds", type=int, default=3)
+    given = options.parse_args()
+    with both_sides() as sides, tempfile.TemporaryDirectory() as folder:
         for side in sides:
-            side.submit(seconds, series, "fast", "0").result()
-        for name, *works in RACES:
-            turns = list(zip(sides, works, strict=True)) * ROUNDS
-            times = [side.submit(seconds, series, *work).result() for side, work in turns]
-            ours, theirs = np.reshape(times, (ROUNDS, 2)).T
-            each = theirs / ours
+            side.submit(race, "demo", given.data, Path()).result()
+        for name in given.races:
+            scan = Path(folder, f"{name}.h5")
+            if name in SCANS:
+                sides[1].submit(
+                    simulate, given.data / "ct" / "series", scan, SCANS[name][0]
+                ).result()
+            runs = [
+                side.submit(race, name, given.data, scan).result() for side in sides * given.rounds
+            ]
+            (psnr_db, seconds), (their_db, theirs) = np.reshape(runs, (-1, 2, 2)).transpose(1, 2, 0)
+            each = seconds / theirs
             print(
-                f"{name}: {np.median(ours):.2f} s a slice against {np.median(theirs):.2f} s, "
-                f"{np.median(each):.1f} times as fast ({each.min():.1f} to {each.max():.1f})"
+                f"{name}: {psnr_db[0]:.3f} dB against {their_db[0]:.3f}; "
+                f"{np.median(seconds):.2f} s against {np.median(theirs):.2f}, "
+                f"{np.median(each):.2f} times the time ({each.min():.2f} to {each.max():.2f})",
+                flush=True,
             )
-        for side in sides:
-            side.shutdown()
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from ctrecon.priors.denoiser import Denoiser, Wrapped
 from ctrecon.priors.turned import Turned
 
 # A larger batch is no faster on a CPU, and a GPU has room for far more.
-PIXELS_AT_ONCE = {"cpu": 2**19}
+PIXELS_AT_ONCE = {"cpu": 2**18}
 PIXELS_ON_A_GPU = 2**21
 # For more pixels than this, a gradient recomputes the activations rather than holding them.
 MOST_HELD_PIXELS = 2**21
