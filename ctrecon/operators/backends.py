@@ -7,18 +7,14 @@ import torch
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.cone import ConeRadon
-from ctrecon.operators.joseph import (
-    MAX_MATRIX_ENTRIES,
-    MirroredRadon,
-    SampledRadon,
-    SparseRadon,
-    matrix_entries,
-)
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.support.notes import notes
 from ctrecon.support.tables import suggestion
 
 BACKENDS = ("auto", "torch", "astra")
+# ASTRA takes a slice at a time and makes the host wait, which only so much work repays.
+DENSE_CROSSINGS = 3e7
 
 
 def has_astra() -> bool:
@@ -34,8 +30,8 @@ def radon(
 ) -> Radon:
     """The Radon transform from `grid` to `geometry`, in the form that is fastest on `device`.
 
-    "auto" takes the stored matrix where it fits, since that is the fastest and takes a batch in
-    one call; otherwise ASTRA where it is installed and accurate; otherwise plain torch.
+    "auto" takes our own projector, which is compiled for the processor. For a dense scan on CUDA
+    it takes ASTRA's, where that is installed and accurate.
 
     grid: The pixels. A geometry with a `cone` takes a `VolumeGrid`.
     geometry: The rays. A cone's give (detector rows, views, detectors).
@@ -57,8 +53,9 @@ def radon(
         return ConeRadon(grid, geometry)
     if backend == "astra" and not has_astra():
         raise InputError("ASTRA is not installed; run `pip install 'astra-toolbox>=2.5'`")
-    fits = device.type in ("cpu", "cuda") and matrix_entries(grid, geometry) <= MAX_MATRIX_ENTRIES
-    if backend == "astra" or (backend == "auto" and not fits and has_astra()):
+    is_dense = geometry.views * geometry.detectors * max(grid.shape) > DENSE_CROSSINGS
+    suits_astra = backend == "auto" and device.type == "cuda" and is_dense and has_astra()
+    if backend == "astra" or suits_astra:
         from ctrecon.operators.astra import AstraRadon, has_sparse_rays, unsupported
 
         reason = unsupported(grid, geometry, device)
@@ -73,6 +70,4 @@ def radon(
             )
         if backend == "astra" or not (reason or unmatched):
             return AstraRadon(grid, geometry)
-    if not fits:
-        return SampledRadon(grid, geometry)
-    return MirroredRadon(grid, geometry) if geometry.is_symmetric else SparseRadon(grid, geometry)
+    return JosephRadon(grid, geometry)

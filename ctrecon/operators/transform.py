@@ -36,7 +36,7 @@ class Radon(Operator):
         self._cache: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        # Matrices are large and ASTRA's handles belong to one process: both are rebuilt.
+        # Tables of rays are large and ASTRA's handles belong to one process: both are rebuilt.
         return self.__dict__ | {"_cache": {}}
 
     def at_angles(self, angles_rad: tuple[float, ...]) -> Self:
@@ -54,6 +54,15 @@ class Radon(Operator):
             )
         return self._cache[key]
 
+    @staticmethod
+    def _checked(batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """For a compiled kernel, which would read and write past the end of anything else."""
+        if batch.shape[1:] != shape:
+            raise InputError(f"expected a batch of {shape}, not {tuple(batch.shape)}")
+        if batch.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"the projector takes float32 or float64, not {batch.dtype}")
+        return batch
+
     def approximate_inverse(self, y: Tensor) -> Tensor:
         """Filtered back-projection through the adjoint: exact in scale for parallel beam only."""
         weighted = y * self.constant(self._ray_weights, y)
@@ -67,15 +76,25 @@ class Radon(Operator):
 
     def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
         wide, margins = filters.filtering_detector(self.geometry)
-        weighted = functional.pad(y * self.constant(self._ray_weights, y), margins)
+        weights = self.constant(self._ray_weights, y)
         response = self.constant(filters.ramp_response, y, wide, filter, self.grid.finest_mm)
-        return self.smear(filters.apply_filter(weighted, response), wide)
+        # On the processor, a slice at a time stays in the cache.
+        weighted = (
+            functional.pad(few * weights, margins) for few in y.split(1 if y.is_cpu else len(y))
+        )
+        return self.smear(
+            torch.cat([filters.apply_filter(few, response) for few in weighted]), wide
+        )
 
     def smear(self, filtered: Tensor, detector: ScanGeometry) -> Tensor:
         """Sum each pixel's interpolated detector values, weighted by distance for a fan.
 
         Unlike the adjoint, which visits rays, this leaves no moire when rays are far apart.
         """
+        if filtered.is_cpu and not filtered.requires_grad:
+            from ctrecon.operators.kernels.smearing import smear_slices
+
+            return smear_slices(self._checked(filtered, detector.shape), self.grid, detector)
         grid, geometry = self.grid, detector
         x = self.constant(centred_mm, filtered, grid.columns, grid.column_spacing_mm)
         y = self.constant(centred_mm, filtered, grid.rows, -grid.row_spacing_mm)

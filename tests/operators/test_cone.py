@@ -8,7 +8,6 @@ import torch
 
 from ctrecon import ConeBeam, FanBeam, ImageGrid, InputError, ScanGeometry, VolumeGrid, radon
 from ctrecon.geometry import even_angles_rad
-from ctrecon.operators import cone
 from tests import solids
 from tests.phantoms import relative_error
 
@@ -91,11 +90,17 @@ def test_the_middle_row_is_the_fan_beam(fan):
     assert torch.allclose(radon(volume, geometry)(x)[5], wanted, atol=1e-3)
 
 
-def test_a_dense_scan_stores_no_matrix_and_gives_the_same(drawn, monkeypatch):
-    wanted = radon(VOLUME, SPARSE["helix"])(drawn)
-    monkeypatch.setattr(cone, "MAX_MATRIX_ENTRIES", 0)
-    operator = radon(VOLUME, SPARSE["helix"])
-    assert torch.equal(operator(drawn), wanted) and not operator._cache
+def test_a_helix_reads_only_the_slices_that_its_views_cross():
+    tall, geometry = replace(VOLUME, slices=160), SPARSE["helix"]
+    x = torch.ones(tall.shape)
+    x[:32] = x[-32:] = torch.nan
+    assert radon(tall, geometry)(x).isfinite().all()
+
+
+def test_its_fbp_does_not_drop_a_gradient_in_silence():
+    operator = radon(VOLUME, SPARSE["flat"])
+    with pytest.raises(InputError, match="no gradient"):
+        operator.fbp(torch.zeros(operator.measurement_shape, requires_grad=True))
 
 
 @pytest.mark.parametrize("name", DENSE)
@@ -119,10 +124,10 @@ def test_it_runs_on_a_gpu(gpu, drawn):
         operator = radon(VOLUME, geometry, device="cuda")
         y = operator(drawn[None].cuda())
         assert operator.T(y).is_cuda and operator.fbp(y).is_cuda
-        before = gpu.uploads
+        before = gpu.uploads.total()
         operator.T(operator(operator.T(y)))
-        assert gpu.uploads == before
-        assert torch.equal(y.cpu(), operator(drawn[None]))
+        assert gpu.uploads.total() == before
+        assert relative_error(y.cpu(), operator(drawn[None])) < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,15 @@ def test_each_filter_matches_scikit_image(filter):
     assert relative_error(fbp(grid, geometry, data, filter=filter)[inside], wanted[inside]) < 0.005
 
 
+@pytest.mark.parametrize("slices", [1, 3, 18])
+@pytest.mark.parametrize("fan", [None, FLAT, FanBeam(70, 100, curved=True)])
+def test_the_kernel_gives_what_plain_torch_does_for_a_gradient(fan, slices):
+    grid = ImageGrid(37, 70, 1.5, 1.1)
+    operator = radon(grid, ScanGeometry(even_angles_rad(21, 360), 90, 2.0, 7.0, fan))
+    y = torch.randn(slices, 21, 90, generator=torch.Generator().manual_seed(0))
+    assert relative_error(operator.fbp(y), operator.fbp(y.requires_grad_()).detach()) < 1e-4
+
+
 @pytest.mark.astra
 def test_the_backends_agree():
     geometry = covering_geometry(GRID, even_angles_rad(180))

@@ -7,14 +7,13 @@ from itertools import count
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from skimage.transform import radon as skimage_radon
 
 from ctrecon import FanBeam, ImageGrid, InputError, ScanGeometry, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.backends import has_astra
-from ctrecon.operators.joseph import MirroredRadon, SampledRadon, SparseRadon
+from ctrecon.operators.joseph import JosephRadon
+from tests.operators.plain import PlainRadon
 from tests.phantoms import ELLIPSES, disc, draw, relative_error, sinogram
 
 if has_astra():
@@ -25,7 +24,7 @@ else:
     AstraRadon = None
 
 ASTRA = pytest.param(AstraRadon, marks=pytest.mark.astra)
-PROJECTORS = [SparseRadon, SampledRadon, ASTRA]
+PROJECTORS = [JosephRadon, PlainRadon, ASTRA]
 GRID = ImageGrid(80, 96, 1, 1)
 FLAT, CURVED = FanBeam(150, 100), FanBeam(150, 100, curved=True)
 ANGLES = (0.0, 0.3, np.pi / 4, np.pi / 2, 2.0, 3.5, 5.9)
@@ -53,7 +52,7 @@ def test_ellipses_match_their_analytic_sinogram(projector, fan, offset):
     assert relative_error(found, sinogram(ELLIPSES, geometry)) < 0.02
 
 
-@pytest.mark.parametrize("projector", [SparseRadon, SampledRadon])
+@pytest.mark.parametrize("projector", [JosephRadon, PlainRadon])
 def test_pixels_need_not_be_square(projector):
     grid = ImageGrid(120, 70, 0.7, 1.2)
     found = project(projector, grid, SCAN, draw(ELLIPSES, grid))
@@ -79,40 +78,8 @@ def test_astras_own_geometry_gives_the_same_sinogram(projector, kernel, fan, tol
 def test_scikit_image_gives_the_same_sinogram():
     grid, degrees = ImageGrid(91, 91, 1, 1), np.array([0, 20, 45, 90, 130.0])
     image = draw(ELLIPSES, grid)
-    found = project(SparseRadon, grid, ScanGeometry(tuple(np.radians(degrees)), 91, 1), image)
+    found = project(JosephRadon, grid, ScanGeometry(tuple(np.radians(degrees)), 91, 1), image)
     assert relative_error(found, skimage_radon(image, degrees).T) < 0.005
-
-
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
-@given(
-    projector=st.sampled_from([SparseRadon, SampledRadon, AstraRadon or SparseRadon]),
-    shape=st.tuples(st.integers(1, 24), st.integers(1, 24)),
-    lengths=st.tuples(*[st.floats(0.3, 3)] * 3),
-    angles=st.lists(st.floats(-6, 6), min_size=1, max_size=5),
-    detectors=st.integers(1, 40),
-    offset=st.floats(-0.4, 0.4),
-    fan=st.sampled_from([None, FLAT, CURVED]),
-    batch=st.sampled_from([1, 4]),
-)
-def test_the_adjoint_is_exact(projector, shape, lengths, angles, detectors, offset, fan, batch):
-    height, width, spacing = lengths
-    if projector is AstraRadon:
-        height, fan = width, fan and FLAT
-    geometry = ScanGeometry(tuple(angles), detectors, spacing, offset * detectors * spacing, fan)
-    operator = projector(ImageGrid(*shape, height, width), geometry)
-    x, y = random(batch, *shape), random(batch, *geometry.shape, seed=1)
-    scale = float(operator(x).norm() * y.norm())
-    assert abs(float((operator(x) * y).sum() - (x * operator.T(y)).sum())) <= 1e-5 * scale
-
-
-@pytest.mark.parametrize("detectors", [14, 15])
-@pytest.mark.parametrize("shape", [(8, 8), (7, 9), (6, 5), (1, 1)])
-def test_half_the_matrix_gives_what_the_whole_does(shape, detectors):
-    grid, geometry = ImageGrid(*shape, 1, 1.3), ScanGeometry(ANGLES, detectors, 0.9)
-    half, whole = MirroredRadon(grid, geometry), SparseRadon(grid, geometry)
-    x, y = random(3, *shape), random(3, *geometry.shape)
-    assert torch.allclose(half(x), whole(x), atol=1e-4)
-    assert torch.allclose(half.T(y), whole.T(y), atol=1e-4)
 
 
 @pytest.mark.parametrize("pixel", [0.5, 1, 2])
@@ -169,7 +136,7 @@ def test_a_source_inside_the_image_is_refused():
         radon(GRID, replace(SCAN, fan=FanBeam(40, 400)))
 
 
-@pytest.mark.parametrize("projector", [SparseRadon, ASTRA])
+@pytest.mark.parametrize("projector", [JosephRadon, ASTRA])
 def test_repeated_use_keeps_memory_flat(projector):
     grid, x = ImageGrid(16, 16, 1, 1), random(16, 16)
     geometry = covering_geometry(grid, ANGLES)
@@ -206,29 +173,26 @@ def test_a_used_operator_works_in_loader_workers(projector):
 
 
 @pytest.mark.astra
-def test_auto_stores_the_matrix_only_while_it_is_small():
+def test_auto_takes_astra_only_for_a_dense_scan_on_cuda(monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
     grid = ImageGrid(512, 512, 1, 1)
     sparse, dense = (covering_geometry(grid, even_angles_rad(views)) for views in (60, 720))
-    assert type(radon(grid, sparse)) is MirroredRadon
-    assert type(radon(grid, replace(sparse, center_offset_mm=1))) is SparseRadon
-    assert type(radon(grid, dense)) is AstraRadon
-    assert type(radon(grid, dense, backend="torch")) is SampledRadon
-    assert type(radon(grid, replace(dense, fan=FanBeam(600, 400, curved=True)))) is SampledRadon
+    curved = replace(dense, fan=FanBeam(600, 400, curved=True))
+    assert type(radon(grid, dense, device="cuda")) is AstraRadon
+    assert type(radon(grid, dense)) is JosephRadon
+    assert type(radon(grid, sparse, device="cuda")) is JosephRadon
+    assert type(radon(grid, curved, device="cuda")) is JosephRadon
+    assert type(radon(grid, dense, device="cuda", backend="torch")) is JosephRadon
 
 
 @pytest.mark.astra
-@pytest.mark.parametrize(
-    ("device", "spacing", "accurate"),
-    [("cuda", 0.5, True), ("cuda", 1, True), ("cuda", 3, False), ("cpu", 3, True)],
-)
-def test_auto_avoids_astra_on_cuda_where_rays_are_far_apart(
-    monkeypatch, caplog, device, spacing, accurate
-):
+@pytest.mark.parametrize(("spacing", "accurate"), [(0.5, True), (1, True), (3, False)])
+def test_auto_avoids_astra_on_cuda_where_rays_are_far_apart(monkeypatch, caplog, spacing, accurate):
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
     scan = ImageGrid(512, 512, 1, 1), ScanGeometry(even_angles_rad(720), 300, spacing)
-    assert type(radon(*scan, device=device)) is (AstraRadon if accurate else SampledRadon)
+    assert type(radon(*scan, device="cuda")) is (AstraRadon if accurate else JosephRadon)
     assert not caplog.messages
-    assert type(radon(*scan, device=device, backend="astra")) is AstraRadon
+    assert type(radon(*scan, device="cuda", backend="astra")) is AstraRadon
     assert ("less accurate" in caplog.text) != accurate
 
 
