@@ -17,7 +17,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ScanGeometry, VolumeGrid
 from ctrecon.operators import cone_sampling, filters
 from ctrecon.operators.rays import Crossings, Depths, bin_by_depth, trace
-from ctrecon.operators.transform import Radon
+from ctrecon.operators.transform import Radon, untraced
 
 # Bins of depth: the fewest, and more for each slice that the steepest ray rises by. The error is
 # then about 0.2 % of a patient's line integrals.
@@ -57,6 +57,7 @@ class ConeRadon(Radon):
         self.image_shape = volume.shape
         self.measurement_shape = (geometry.cone.rows, *geometry.shape)
 
+    @untraced
     def forward(self, x: Tensor) -> Tensor:
         if not x.is_cpu:
             return cone_sampling.project(x, self._device_plan(x))
@@ -64,6 +65,7 @@ class ConeRadon(Radon):
 
         return cone.project(self._checked(x, self.image_shape), self._host_plan(cone.Plan))
 
+    @untraced
     def adjoint(self, y: Tensor) -> Tensor:
         if not y.is_cpu:
             return cone_sampling.back_project(y, self._device_plan(y))
@@ -72,6 +74,7 @@ class ConeRadon(Radon):
         y = self._checked(y, self.measurement_shape)
         return cone.back_project(y, self._host_plan(cone.Plan), self.image_shape)
 
+    @untraced
     def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
         """On the processor, wherever `y` is: no solver's loop calls it."""
         from ctrecon.operators import cone_fbp

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ctrecon.operators import sampling
 from ctrecon.operators.rays import trace
-from ctrecon.operators.transform import Radon
+from ctrecon.operators.transform import Radon, untraced
 
 
 class JosephRadon(Radon):
     """By a compiled kernel on the processor, and by plain torch on any other device."""
 
+    @untraced
     def forward(self, x: Tensor) -> Tensor:
         if not x.is_cpu:
             return sampling.project(x, self.constant(self._device_rays, x))
@@ -22,6 +23,7 @@ class JosephRadon(Radon):
 
         return joseph.project(self._checked(x, self.image_shape), self._host_rays())
 
+    @untraced
     def adjoint(self, y: Tensor) -> Tensor:
         if not y.is_cpu:
             return sampling.back_project(y, self.constant(self._device_rays, y), self.grid.shape)

@@ -2,7 +2,10 @@
 
 import copy
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +24,17 @@ from ctrecon.support.tables import suggestion
 CHUNK_POINTS = 2**21
 # Interpolation passes little near the Nyquist frequency; inverting all of that loss is unstable.
 SMALLEST_GAIN = 0.15
+
+
+def untraced(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Keeps `torch.compile` out of Numba, where it fails, without importing it, which is slow."""
+
+    @wraps(method)
+    def call(*arguments: Any) -> Tensor:
+        may_trace = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(method) if may_trace else method)(*arguments)
+
+    return call
 
 
 class Radon(Operator):
@@ -74,6 +88,7 @@ class Radon(Operator):
             raise InputError(f"unknown filter {filter!r}; {suggestion(filter, filters.WINDOWS)}")
         return batched(y, self.measurement_shape, lambda y: self._fbp(y, filter))
 
+    @untraced
     def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
         wide, margins = filters.filtering_detector(self.geometry)
         weights = self.constant(self._ray_weights, y)

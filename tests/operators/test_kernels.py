@@ -70,6 +70,17 @@ def test_a_kernel_is_never_given_what_it_would_overrun(name):
             call(batch.half())
 
 
+def test_torch_compile_never_looks_into_a_kernel(monkeypatch):
+    operator, counted, traced = radon(GRID, FAN), threads.thread_count, []
+    monkeypatch.setattr(
+        threads,
+        "thread_count",
+        lambda n: traced.append(torch.compiler.is_compiling()) or counted(n),
+    )
+    torch.compile(everything, backend="eager")(operator, images(operator, 1))
+    assert traced and not any(traced)
+
+
 @pytest.fixture
 def hits(tmp_path, monkeypatch):
     """Runs a kernel afresh from a folder that takes no cache, and says if it was found in one."""

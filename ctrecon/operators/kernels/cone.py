@@ -17,7 +17,6 @@ from ctrecon.operators.kernels.compiling import inlined, kernel
 from ctrecon.operators.kernels.joseph import add_along, sum_along
 from ctrecon.operators.kernels.lanes import load, store, transpose, zeros
 from ctrecon.operators.kernels.sheets import (
-    Lanes,
     blank,
     blank_sheets,
     from_sheets,
@@ -29,7 +28,8 @@ from ctrecon.operators.kernels.threads import in_parts, thread_count
 from ctrecon.operators.rays import Crossings, Depths
 
 WIDE = 16
-BUNDLE = (0,) * WIDE
+LANES = (0,) * WIDE
+# Neighbouring views find the same voxels in the cache.
 VIEWS_TOGETHER = 8
 ONE = 2.0**32
 
@@ -42,7 +42,6 @@ class Plan(NamedTuple):
     used: np.ndarray
     bins: int
     slice_spacing_mm: float
-    lanes: Lanes
 
     @staticmethod
     def of(
@@ -52,15 +51,14 @@ class Plan(NamedTuple):
         of_rays = {name: fields.pop(name) for name in ("entry", "lines_a_bin", "length_mm")}
         last_row = np.where(used.any(axis=0), len(used) - 1 - used[::-1].argmax(axis=0), -1)
         views = records(**fields, first_row=used.argmax(axis=0), last_row=last_row)
-        crossed = min(volume.slices, len(used) * depths.rise_a_row[0] * depths.share.mean())
-        table, lanes = ray_table(volume.plane, rays, **of_rays), (0,) * (16 if crossed > 24 else 8)
-        return Plan(table, views, used.T.copy(), bins, float(volume.slice_spacing_mm), lanes)
+        table = ray_table(volume.plane, rays, **of_rays)
+        return Plan(table, views, used.T.copy(), bins, float(volume.slice_spacing_mm))
 
 
 def project(x: Tensor, plan: Plan) -> Tensor:
     y = blank(x, len(x), plan.used.shape[1], *plan.rays.shape)
     for volume, lines in zip(x, y, strict=True):
-        task = partial(_project, to_sheets(volume, plan.lanes), lines.numpy(), *plan)
+        task = partial(_project, to_sheets(volume, LANES), lines.numpy(), *plan)
         in_parts(task, len(plan.views), VIEWS_TOGETHER, _steps(volume, plan))
     return y
 
@@ -69,10 +67,10 @@ def back_project(y: Tensor, plan: Plan, shape: tuple[int, ...]) -> Tensor:
     """Each thread owns a band of lines, as wide as it can be."""
     x, side = blank(y, len(y), *shape), max(shape[1:])
     for volume, lines in zip(x, y.detach().contiguous(), strict=True):
-        sheets, steps = blank_sheets(volume, plan.lanes), _steps(volume, plan)
+        sheets, steps = blank_sheets(volume, LANES), _steps(volume, plan)
         task = partial(_back_project, sheets, lines.numpy(), *plan)
         in_parts(task, side, -(-side // thread_count(steps)), steps)
-        from_sheets(sheets, plan.lanes, volume)
+        from_sheets(sheets, LANES, volume)
     return x
 
 
@@ -81,13 +79,13 @@ def _steps(x: Tensor, plan: Plan) -> float:
 
 
 @inlined
-def _heights(view: Any, bin: int, groups: int, lanes: Lanes) -> tuple[int, int, int, int]:
+def _heights(view: Any, bin: int, groups: int) -> tuple[Any, Any, int, int]:
     """z of row 0 and from row to row, in units of 2**-32; and the groups of slices between."""
     share = view.share + bin * view.share_a_bin
     z = np.int64((view.source + view.rise * share) * ONE)
     rise = np.int64(view.rise_a_row * share * ONE)
     ends = (z + rise * view.first_row) >> 32, (z + rise * view.last_row) >> 32
-    low, high = max(0, min(ends) // len(lanes)), min(groups, (max(ends) + 1) // len(lanes) + 1)
+    low, high = max(0, min(ends) // WIDE), min(groups, (max(ends) + 1) // WIDE + 1)
     return z, rise, low, high if view.first_row <= view.last_row else low
 
 
@@ -120,13 +118,13 @@ def _project(
     used: np.ndarray,
     bins: int,
     slice_spacing_mm: float,
-    lanes: Lanes,
     first: int,
     last: int,
 ) -> None:
+    """The views from `first` to `last`. A tile has one slice of zeros before it, and two after."""
     rows, _, detectors = y.shape
-    groups, count, a_group = len(sheets), len(lanes), sheets[0].size
-    tile = np.zeros((groups * count + 3) * WIDE, y.dtype)
+    groups, a_group = len(sheets), sheets[0].size
+    tile = np.zeros((groups * WIDE + 3) * WIDE, y.dtype)
     sums = np.empty((last - first, rows, WIDE), y.dtype)
     for left in range(0, detectors, WIDE):
         wide = min(WIDE, detectors - left)
@@ -134,31 +132,30 @@ def _project(
         for bin in range(bins):
             for number in range(first, last):
                 view, meets = views[number], False
-                z, rise, low, high = _heights(view, bin, groups, lanes)
+                z, rise, low, high = _heights(view, bin, groups)
                 for lane in range(wide):
                     ray = rays[number, left + lane]
                     start, stop = _lines_in(ray, bin, 0, sheets.shape[2])
                     meets |= start < stop and low < high
                     for group in range(low, high):
-                        part = zeros(tile, lanes)
+                        part = zeros(tile, LANES)
                         if start < stop:
-                            part = sum_along(sheets, group * a_group, ray, start, stop, lanes)
-                        store(tile, WIDE + (group * WIDE + lane) * count, part)
+                            part = sum_along(sheets, group * a_group, ray, start, stop, LANES)
+                        store(tile, WIDE + (group * WIDE + lane) * WIDE, part)
                 if not meets:
                     continue
                 for group in range(low, high):
-                    transpose(tile, WIDE + group * WIDE * count, BUNDLE, lanes)
+                    transpose(tile, WIDE + group * WIDE * WIDE, LANES, LANES)
                 for row in range(view.first_row, view.last_row + 1):
-                    at, way = _place(z + rise * row, groups * count, tile)
-                    below, above = load(tile, at, BUNDLE), load(tile, at + WIDE, BUNDLE)
+                    at, way = _place(z + rise * row, groups * WIDE, tile)
+                    below, above = load(tile, at, LANES), load(tile, at + WIDE, LANES)
                     index = ((number - first) * rows + row) * WIDE
-                    store(sums, index, load(sums, index, BUNDLE) + below + (above - below) * way)
+                    store(sums, index, load(sums, index, LANES) + below + (above - below) * way)
         for number in range(first, last):
             for row in range(rows):
                 for lane in range(wide * used[number, row]):
-                    secant = _secant(
-                        views[number], row, rays[number, left + lane], slice_spacing_mm
-                    )
+                    ray = rays[number, left + lane]
+                    secant = _secant(views[number], row, ray, slice_spacing_mm)
                     y[row, number, left + lane] = sums[number - first, row, lane] * secant
 
 
@@ -171,13 +168,13 @@ def _back_project(
     used: np.ndarray,
     bins: int,
     slice_spacing_mm: float,
-    lanes: Lanes,
     top: int,
     bottom: int,
 ) -> None:
+    """The same steps backwards, into the lines from `top` to `bottom`."""
     rows, _, detectors = y.shape
-    groups, count, a_group = len(sheets), len(lanes), sheets[0].size
-    tile = np.zeros((groups * count + 3) * WIDE, y.dtype)
+    groups, a_group = len(sheets), sheets[0].size
+    tile = np.zeros((groups * WIDE + 3) * WIDE, y.dtype)
     sums = np.empty((VIEWS_TOGETHER, rows, WIDE), y.dtype)
     for first in range(0, len(views), VIEWS_TOGETHER):
         last = min(first + VIEWS_TOGETHER, len(views))
@@ -193,24 +190,24 @@ def _back_project(
             for bin in range(bins):
                 for number in range(first, last):
                     view, meets = views[number], False
-                    z, rise, low, high = _heights(view, bin, groups, lanes)
+                    z, rise, low, high = _heights(view, bin, groups)
                     for lane in range(wide):
                         start, stop = _lines_in(rays[number, left + lane], bin, top, bottom)
                         meets |= start < stop
                     if not (meets and low < high):
                         continue
-                    for index in range(low * count, high * count):
-                        store(tile, (1 + index) * WIDE, zeros(tile, BUNDLE))
+                    for index in range(low * WIDE, high * WIDE):
+                        store(tile, (1 + index) * WIDE, zeros(tile, LANES))
                     for row in range(view.first_row, view.last_row + 1):
-                        at, way = _place(z + rise * row, groups * count, tile)
-                        value = load(sums, ((number - first) * rows + row) * WIDE, BUNDLE)
-                        store(tile, at, load(tile, at, BUNDLE) + (value - value * way))
-                        store(tile, at + WIDE, load(tile, at + WIDE, BUNDLE) + value * way)
+                        at, way = _place(z + rise * row, groups * WIDE, tile)
+                        value = load(sums, ((number - first) * rows + row) * WIDE, LANES)
+                        store(tile, at, load(tile, at, LANES) + (value - value * way))
+                        store(tile, at + WIDE, load(tile, at + WIDE, LANES) + value * way)
                     for group in range(low, high):
-                        transpose(tile, WIDE + group * WIDE * count, lanes, BUNDLE)
+                        transpose(tile, WIDE + group * WIDE * WIDE, LANES, LANES)
                     for lane in range(wide):
                         ray = rays[number, left + lane]
                         start, stop = _lines_in(ray, bin, top, bottom)
                         for group in range(low, high if start < stop else low):
-                            value = load(tile, WIDE + (group * WIDE + lane) * count, lanes)
-                            add_along(sheets, group * a_group, ray, start, stop, lanes, value)
+                            value = load(tile, WIDE + (group * WIDE + lane) * WIDE, LANES)
+                            add_along(sheets, group * a_group, ray, start, stop, LANES, value)

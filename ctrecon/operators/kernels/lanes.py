@@ -6,15 +6,18 @@ index is checked.
 
 import operator
 from collections.abc import Callable, Iterable
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 INT = ir.IntType(32)
 FUSED = ("contract",)
+# Each is called without its first parameter, which is for Numba.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class Vector(types.Type):
@@ -59,6 +62,18 @@ class _Code:
         data = self.context.make_array(self.kinds[0])(self.context, self.ir, array).data
         vector = ir.VectorType(self.context.get_value_type(self.kinds[0].dtype), count)
         return self.ir.bitcast(self.ir.gep(data, [index]), vector.as_pointer())
+
+    def quads(self, addresses: Iterable[Any]) -> list[Any]:
+        """Four numbers at each of eight addresses, as four vectors, by the cheapest shuffles."""
+        loaded = [self.ir.load(address, align=4) for address in addresses]
+        a, b, c, d = map(self.joined, loaded[:4], loaded[4:])
+        parts = []
+        for low in 0, 2:
+            zipped = [low + i for i in (0, 8, 1, 9, 4, 12, 5, 13)]
+            halves = self.shuffle(zipped, a, b), self.shuffle(zipped, c, d)
+            for at in 0, 2:
+                parts.append(self.shuffle((at + i for i in (0, 1, 8, 9, 4, 5, 12, 13)), *halves))
+        return parts
 
     def call(self, name: str, *values: Any) -> Any:
         kind = values[0].type
@@ -186,12 +201,23 @@ def weights(_: Any, phase: Any, pair: Any) -> Any:
 @intrinsic
 def transpose(_: Any, array: Any, index: Any, rows: Any, columns: Any) -> Any:
     """The matrix at `index`, in place. Its sides are the lengths of `rows` and `columns`."""
-    height, count = rows.count, rows.count * columns.count
+    height, width = rows.count, columns.count
+    size = height * width
 
     def write(code: _Code, array: Any, index: Any, *_: Any) -> None:
-        address = code.address(array, index, count)
-        order = (i % height * columns.count + i // height for i in range(count))
-        code.ir.store(code.shuffle(order, code.ir.load(address, align=4)), address, align=4)
+        def at(offset: int, count: int) -> Any:
+            return code.address(array, code.ir.add(index, index.type(offset)), count)
+
+        if height % 8 or width % 4:
+            order = (i % height * width + i // height for i in range(size))
+            parts = {0: code.shuffle(order, code.ir.load(at(0, size), align=4))}
+        else:  # LLVM would take three times as many instructions
+            parts = {}
+            for top, left in product(range(0, height, 8), range(0, width, 4)):
+                block = code.quads(at(row * width + left, 4) for row in range(top, top + 8))
+                parts |= {(left + n) * height + top: part for n, part in enumerate(block)}
+        for offset, part in parts.items():
+            code.ir.store(part, at(offset, part.type.count), align=4)
 
     return _written(types.void(array, types.intp, rows, columns), write)
 
@@ -231,19 +257,10 @@ def quads(_: Any, array: Any, start: Any, pairs: Any) -> Any:
     kind = types.UniTuple(Vector(array.dtype, 8), 4)
 
     def write(code: _Code, array: Any, start: Any, pairs: Any) -> Any:
-        first, loaded = code.address(array, start, 2), []
-        for lane in range(8):
-            pair = code.ir.zext(code.ir.extract_element(pairs, INT(lane)), start.type)
-            quad = ir.VectorType(first.type.pointee.element, 4).as_pointer()
-            loaded.append(code.ir.load(code.ir.bitcast(code.ir.gep(first, [pair]), quad), align=4))
-        a, b, c, d = map(code.joined, loaded[:4], loaded[4:])
-        parts = []
-        for low in 0, 2:
-            zipped = [low + i for i in (0, 8, 1, 9, 4, 12, 5, 13)]
-            halves = code.shuffle(zipped, a, b), code.shuffle(zipped, c, d)
-            parts += [
-                code.shuffle((at + i for i in (0, 1, 8, 9, 4, 5, 12, 13)), *halves) for at in (0, 2)
-            ]
+        first = code.address(array, start, 2)
+        quad = ir.VectorType(first.type.pointee.element, 4).as_pointer()
+        each = (code.ir.zext(code.ir.extract_element(pairs, INT(n)), start.type) for n in range(8))
+        parts = code.quads(code.ir.bitcast(code.ir.gep(first, [pair]), quad) for pair in each)
         return code.context.make_tuple(code.ir, kind, parts)
 
     return _written(kind(array, types.intp, pairs), write)

@@ -136,5 +136,5 @@ def _copy(source: np.ndarray, start: int, target: np.ndarray, place: int, count:
 
 
 def _sheet_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """An odd pitch spreads a column over the sets of the cache."""
-    return max(shape), (max(shape) + 2 * MARGIN) | 1
+    """Odd sides spread a column, and the groups of a pixel, over the sets of the cache."""
+    return max(shape) | 1, (max(shape) + 2 * MARGIN) | 1
