@@ -28,6 +28,7 @@ LARGEST_LENGTH_MM = 1e7
 LARGEST_RADIANS = 6.3
 # A turn, for the angles to say how far the gantry went from one to the next.
 FEWEST_HELIX_VIEWS = 3
+SAME_RAD = 1e-4
 
 Shifts = tuple[tuple[float, float, float], ...]
 
@@ -316,6 +317,12 @@ class ScanGeometry:
         """The angles, counted on through whole turns."""
         return np.unwrap(self.angles_rad)
 
+    def directions_rad(self) -> np.ndarray:
+        """The angles from the first, in order, without those that repeat another view's rays."""
+        period = math.inf if self.is_helical else math.tau if self.fan else math.pi
+        angles = self.turned_rad - self.turned_rad.min()
+        return np.unique(((angles + SAME_RAD / 2) % period // SAME_RAD) * SAME_RAD)
+
     @cached_property
     def pitch(self) -> float:
         """How far the gantry moves along z in a turn, over the rows' height at the axis."""
@@ -356,11 +363,6 @@ class ScanGeometry:
 
     def __repr__(self) -> str:
         return f"<ScanGeometry: {self}>"
-
-    @property
-    def is_symmetric(self) -> bool:
-        """Whether turning the image by 180 degrees mirrors each view."""
-        return self.fan is None and self.center_offset_mm == 0
 
     def widened(self, before: int, after: int) -> "ScanGeometry":
         """With so many more detectors at each end."""

@@ -11,7 +11,6 @@ import ctrecon
 from ctrecon import ImageGrid, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.models.dataset import write_dataset
-from ctrecon.operators.joseph import SampledRadon
 from ctrecon.priors.networks import build_network
 from ctrecon.priors.prior import Card, Prior
 from ctrecon.priors.tiles import Tiled
@@ -115,7 +114,7 @@ def test_every_method_gives_on_the_gpu_what_it_gives_on_the_cpu(gpu, monkeypatch
     settings = {k: v for k, v in short.items() if k in METHODS[method].settings.model_fields}
 
     def solved(device):
-        operator = radon(GRID, GEOMETRY) if exact else SampledRadon(GRID, GEOMETRY)
+        operator = radon(GRID, GEOMETRY)
         y = operator(torch.ones(2, *GRID.shape, device=device))
         options = {"method": method, "settings": settings, "variance": None if exact else 0.1}
         return ctrecon.solve(y, operator, prior=tiny_prior(device), **options)

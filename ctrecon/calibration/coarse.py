@@ -10,7 +10,7 @@ from ctrecon.calibration.detector import binned, binned_geometry, bins_a_pixel
 from ctrecon.coverage import spans_mm, whole_turns
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.backends import radon
-from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.units import AIR_HU, METAL_HU
 
@@ -83,7 +83,7 @@ def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.n
         few, whole = (radon(volume, each) for each in (coarse, geometry))
         data = data[None]
     else:
-        few, whole = (SampledRadon(grid, each) for each in (coarse, geometry))
+        few, whole = (JosephRadon(grid, each) for each in (coarse, geometry))
     # The corners are seen by some views alone.
     from_centre = np.hypot(*(np.indices(grid.shape) - (grid.rows - 1) / 2))
     return few.fbp(data, "cosine")[0].numpy() * (from_centre < grid.rows / 2), whole

@@ -11,7 +11,7 @@ from ctrecon.calibration import coarse
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.filters import is_half_fan
-from ctrecon.operators.joseph import SampledRadon, SparseRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.linear import norm
 from ctrecon.operators.total_variation import shrink
 from ctrecon.operators.transform import Radon
@@ -73,7 +73,7 @@ def extended(
         volume = coarse.crossed_volume(grid, geometry, grid.extent_mm[0] / 2)
         guess = ConeRadon(volume, wide)(_outline(y[None], ConeRadon(volume, thin), geometry))[0]
     else:
-        guess = SampledRadon(grid, wide)(_outline(y, SparseRadon(grid, thin), geometry))
+        guess = JosephRadon(grid, wide)(_outline(y, JosephRadon(grid, thin), geometry))
     guessed = water_per_mm * guess.numpy().astype(float)
     # The measured edge fades into the outline's projection over one of the outline's pixels.
     index = np.arange(wide.detectors)

@@ -7,7 +7,7 @@ import numpy as np
 from ctrecon.calibration.probes import sections
 from ctrecon.evaluation.sheets import place_of
 from ctrecon.evaluation.soft_tissue import Disc, contrast_kept, disc_coverage, lesion_sites
-from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
 from ctrecon.units import HU_PER_UNIT
@@ -74,7 +74,7 @@ def check_lesions(job: TileSolver, result: Series) -> LesionCheck:
     discs = [DISC.contrast_hu * disc_coverage([site], grid, DISC.diameter_mm) for site in sites]
     if not discs:
         return LesionCheck((), where)
-    added = SampledRadon(grid, scan.geometry)(np.sum(discs, axis=0) / HU_PER_UNIT)
+    added = JosephRadon(grid, scan.geometry)(np.sum(discs, axis=0) / HU_PER_UNIT)
     change = _solved(job, scan, lines + scan.attenuation_per_unit * added) - without
     return LesionCheck(tuple(contrast_kept(change, disc) for disc in discs), where)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.images.series_files import is_bare, is_volume, read_series
+from ctrecon.io.images.series_files import is_bare, is_volume_file, read_series
 from ctrecon.options.scan import Placement
 from ctrecon.series import Series
 
@@ -15,7 +15,7 @@ Source = Path | Series | np.ndarray
 
 def open_series(source: Source, placement: Placement, number: int | None = None) -> Series:
     """With the sizes and sides that it lacks."""
-    if not (is_bare(source) or (isinstance(source, Path) and is_volume(source))):
+    if not (is_bare(source) or (isinstance(source, Path) and is_volume_file(source))):
         placement.refuse(["pixel_size_mm", "orientation"], "to images that have a geometry")
     if not isinstance(source, Series):
         stated = placement.model_dump(include=set(Placement.model_fields))

@@ -113,6 +113,10 @@ class ConeRadon(Radon):
         return self.geometry.views / self._views_over_a_slices
 
     @property
+    def closeness(self) -> tuple[float, ...]:
+        return self.grid.pixel_size_mm / self.volume.slice_spacing_mm, 1, 1
+
+    @property
     def _rows_a_slice(self) -> float:
         return self.volume.slice_spacing_mm / self.geometry.row_height_mm
 

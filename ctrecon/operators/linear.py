@@ -52,6 +52,11 @@ class Operator(ABC):
     is_volume: bool = False
     """Whether an image's first axis counts slices, which a prior sees one by one, not colours."""
 
+    @property
+    def closeness(self) -> tuple[float, ...]:
+        """Of neighbours along each axis of space, where those within a slice count as 1."""
+        return (1, 1, 1) if self.is_volume else (1, 1)
+
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor: ...
 

@@ -10,9 +10,8 @@ import torch
 
 from ctrecon.coverage import slices_crossed, spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.operators.backends import radon
 from ctrecon.operators.cone import ConeRadon, depth_bins
-from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.options.scan import Faults
 from ctrecon.scan import Depth, NoiseModel, Scan
 from ctrecon.series import Series, Stack
@@ -99,13 +98,11 @@ def simulate_scan(
 def _slice_paths(
     materials: Loader, slices: int, grid: ImageGrid, geometry: ScanGeometry, ideal: bool
 ) -> Loader:
-    """Unless a stored matrix serves, a few slices cost hardly more than one."""
+    """A few slices cost hardly more than one."""
     fine, rays = _finer(geometry, grid, ideal)
     check_memory(TRACED_RAY_BYTES * math.prod(fine.shape), "lower --size or --views")
-    operator = radon(grid, geometry, backend="torch") if ideal else SampledRadon(grid, fine)
-    is_sampled = isinstance(operator, SampledRadon)
-    count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, SLICES_AT_ONCE) if is_sampled else 1
-    project = _by_halves(grid, fine) if is_sampled and fine.is_symmetric else operator
+    project = JosephRadon(grid, fine)
+    count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, SLICES_AT_ONCE)
 
     @lru_cache(1)
     def few_slices(first: int) -> np.ndarray:
@@ -113,18 +110,6 @@ def _slice_paths(
         return _averaged(project(torch.from_numpy(images)), rays, -1).numpy()
 
     return lambda index: few_slices(index - index % count)[index % count]
-
-
-def _by_halves(grid: ImageGrid, geometry: ScanGeometry) -> Callable[[torch.Tensor], torch.Tensor]:
-    """Half of the rays serve for the others too, through the image turned by 180 degrees."""
-    others = geometry.detectors // 2
-    half = SampledRadon(grid, geometry.widened(0, -others))
-
-    def project(images: torch.Tensor) -> torch.Tensor:
-        own, turned = half(torch.stack([images, images.flip(-2, -1)]))
-        return torch.cat([own, turned[..., :others].flip(-1)], dim=-1)
-
-    return project
 
 
 def _view_paths(

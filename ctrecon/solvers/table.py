@@ -158,8 +158,6 @@ class Solver:
         """A supervised method takes the weights that fit `operator`; any other needs none."""
         if not self.supervised:
             return self
-        if operator.is_volume:
-            raise InputError(f"{self.name} takes single slices, and no cone-beam or helical scan")
         return self.with_network(find_trained(self.name, weights, operator, device))
 
     @property

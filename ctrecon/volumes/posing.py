@@ -25,7 +25,8 @@ OBJECT_MARGIN = 1.05
 @dataclass(frozen=True)
 class Posed:
     """`y` and `variance` are in solver units. Each slice that is solved has a key for its noise,
-    and a `coupling` to the next. The tile's own slices are at `places` among them."""
+    and a `coupling` to the next. The tile's own slices are at `places` among them.
+    `explains_rays` unless the rays cross other slices too."""
 
     tile: Tile
     operator: Radon
@@ -35,6 +36,7 @@ class Posed:
     coupling: np.ndarray
     places: list[int]
     findings: dict[str, np.ndarray]
+    explains_rays: bool
 
     def can_join(self, other: "Posed") -> bool:
         """A truncated object widens some tiles and not others."""
@@ -80,6 +82,7 @@ def pose(
         np.append(ties, 0),
         places,
         rays.findings,
+        explains_rays=fits_model or not scan.crosses_slices,  # a formula solves no overlap
     )
 
 

@@ -158,7 +158,7 @@ class TileSolver:
             deviation = self.deviation(self, problem, keys, mean, variance)
         if self.scan.units == "hu":
             mean = with_metal_refitted(problem, mean)
-        whole = Solved(mean[0].cpu().numpy(), deviation, self._residuals(problem, mean))
+        whole = Solved(mean[0].cpu().numpy(), deviation, _residuals(problem, mean, tiles[0]))
         starts = np.cumsum([0, *(len(posed.keys) for posed in tiles[:-1])])
         return [self._own(whole, *pair) for pair in zip(tiles, starts, strict=True)]
 
@@ -172,20 +172,6 @@ class TileSolver:
         for first in range(0, self.runs, at_once):
             yield from solved(range(self.runs)[first : first + at_once]).split(1)
 
-    def _residuals(self, problem: Problem, x: torch.Tensor) -> dict[str, np.ndarray]:
-        """The misfit relative to the data, and its root mean square in each ray's deviations."""
-        y = problem.as_batch(problem.y)
-        relative = over_noise = np.full(len(y), np.nan, np.float32)
-        # A formula solves no overlap, so its volume does not hold all that its rays crossed.
-        if self.solver.fits_model or not problem.operator.is_volume:
-            residual = problem.as_batch(problem.residual(x))
-            relative = ratio(norm(residual), norm(y)).flatten().cpu().numpy()
-            if problem.variance is not None:
-                squared = ratio(residual**2, problem.as_batch(problem.variance))
-                over_noise = squared.flatten(1).mean(dim=1).sqrt().cpu().numpy()
-        found = {"relative_residual": relative, "residual_over_noise": over_noise}
-        return {name: values.repeat(x.shape[1] // len(y)) for name, values in found.items()}
-
     def _own(self, whole: Solved, posed: Posed, start: int) -> Solved:
         """A tile's slices in the scan's units, without their overlap or a widened image's rim."""
         scan, places = self.scan, start + np.array(posed.places)
@@ -196,3 +182,17 @@ class TileSolver:
         kept = places, slice(top, top + rows), slice(left, left + columns)
         figures = posed.findings | {name: values[places] for name, values in whole.figures.items()}
         return Solved(origin + scale * whole.images[kept], scale * whole.deviation[kept], figures)
+
+
+def _residuals(problem: Problem, x: torch.Tensor, like: Posed) -> dict[str, np.ndarray]:
+    """The misfit relative to the data, and its root mean square in each ray's deviations."""
+    y = problem.as_batch(problem.y)
+    relative = over_noise = np.full(len(y), np.nan, np.float32)
+    if like.explains_rays:
+        residual = problem.as_batch(problem.residual(x))
+        relative = ratio(norm(residual), norm(y)).flatten().cpu().numpy()
+        if problem.variance is not None:
+            squared = ratio(residual**2, problem.as_batch(problem.variance))
+            over_noise = squared.flatten(1).mean(dim=1).sqrt().cpu().numpy()
+    found = {"relative_residual": relative, "residual_over_noise": over_noise}
+    return {name: values.repeat(x.shape[1] // len(y)) for name, values in found.items()}

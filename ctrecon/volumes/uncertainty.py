@@ -21,7 +21,6 @@ from ctrecon.solvers.table import Solver
 from ctrecon.volumes.solving import TileSolver
 
 FEWEST_VIEWS, RESCANS = 4, 4
-SAME_RAD = 1e-4
 FINE_PIXELS, COARSE_PIXELS = 0.6, 6
 LEAST_VARIANCE = 1e-8
 # Of each of `Trials.signs` in the pilot's log deviation, from `benchmarks/uncertainty.py`'s `fit`.
@@ -63,14 +62,7 @@ class Trials(NamedTuple):
 
 def can_calibrate(geometry: ScanGeometry) -> bool:
     """What a missing wedge hides is in no view, and so in no trial."""
-    return not is_limited_arc(geometry) and len(_directions(geometry)) >= FEWEST_VIEWS
-
-
-def _directions(geometry: ScanGeometry) -> np.ndarray:
-    """The distinct angles, in order."""
-    period = math.inf if geometry.is_helical else math.tau if geometry.fan else math.pi
-    angles = geometry.turned_rad - geometry.turned_rad.min()
-    return np.unique(((angles + SAME_RAD / 2) % period // SAME_RAD) * SAME_RAD)
+    return not is_limited_arc(geometry) and len(geometry.directions_rad()) >= FEWEST_VIEWS
 
 
 class Deviation:
@@ -101,7 +93,7 @@ def trials(job: TileSolver, problem: Problem, keys: list[int]) -> Trials:
     )
     solver = Solver.choose("mcg", preset)
     pilot = solver(problem, job.prior, Noise(job.seed, job.runs, keys))
-    step_rad = np.median(np.diff(_directions(geometry))) / (RESCANS + 1)
+    step_rad = np.median(np.diff(geometry.directions_rad())) / (RESCANS + 1)
     squares = torch.zeros_like(pilot)
     for number in range(1, RESCANS + 1):
         run = job.runs + number

@@ -11,7 +11,6 @@ import torch
 from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
 from ctrecon.io.images.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
-from ctrecon.operators.joseph import SampledRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.support.devices import best_device
 from ctrecon.support.resample import resize
@@ -54,16 +53,12 @@ def doctor() -> Diagnosis:
     checks = []
     for device in _devices():
         with_astra = has_astra() and device != "mps"
-        for backend in ["torch", "torch, matrix-free", *(["astra"] if with_astra else [])]:
+        for backend in ["torch", *(["astra"] if with_astra else [])]:
             for beam, fan in {"parallel": None, "fan": FanBeam(600, 400)}.items():
                 name = f"{backend} on {device}, {beam}"
                 geometry = covering_geometry(GRID, even_angles_rad(18, 360 if fan else 180), fan)
                 try:
-                    operator = (
-                        SampledRadon(GRID, geometry)
-                        if "matrix-free" in backend
-                        else radon(GRID, geometry, backend=backend, device=device)
-                    )
+                    operator = radon(GRID, geometry, backend=backend, device=device)
                     checks.append(check_projector(name, operator, device))
                 except Exception as error:  # a broken driver is what this command is there to find
                     checks.append(

@@ -13,7 +13,7 @@ from ctrecon.intake.choice import open_series
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import find_series
 from ctrecon.io.images.photos import is_colour_tiff, is_photo, read_photo
-from ctrecon.io.images.series_files import is_bare, is_volume
+from ctrecon.io.images.series_files import is_bare, is_volume_file
 from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.io.scans.formats import holds_measurements, read_measurements
 from ctrecon.io.scans.scan_file import read_scan
@@ -43,7 +43,7 @@ def inspect(path: PathLike, options: Placement) -> Inspection:
     kind = stored_kind(path)
     if kind == "dataset":
         return Inspection("data set", [_split(Split(path, name)) for name in split_names(path)])
-    if kind == "series" or is_volume(path) or suffix == ".gz":
+    if kind == "series" or is_volume_file(path) or suffix == ".gz":
         series = open_series(path, options)
         return Inspection("volume", [_layout(series.grid, series.planes) | {"units": series.units}])
     # A grey TIFF may be either, and is taken for a sinogram.

@@ -10,7 +10,7 @@ from PIL import Image
 from ctrecon import radon
 from ctrecon.bundled import BUNDLED
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.operators.joseph import SparseRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.workflows.doctor import GRID, check_projector
 from tests import dicom_builders as dicom
 
@@ -128,7 +128,7 @@ def test_doctor_passes_here(run):
 )
 def test_doctor_finds_a_broken_projector(fault, before, after):
     sound = radon(GRID, covering_geometry(GRID, even_angles_rad(4)))
-    broken = SparseRadon(GRID, sound.geometry)
+    broken = JosephRadon(GRID, sound.geometry)
     broken.forward = lambda x: sound.forward(before(x))
     broken.adjoint = lambda y: after(sound.adjoint(y))
     assert check_projector("broken", broken).problem == f"wrong {fault}"

@@ -327,7 +327,7 @@ def test_solve_takes_a_cones_operator():
         ({"geometry": "helical", "pitch": 0}, "is --geometry cone"),
         ({"geometry": "helical", "views": 2}, "at least 3 a turn"),
         ({"geometry": "cone", "slices": "0,1,5"}, "evenly spaced"),
-        ({"geometry": "cone", "method": "cgan"}, "single slices"),
+        ({"geometry": "cone", "method": "cgan"}, "a parallel scan"),
         ({"geometry": "cone", "backend": "astra"}, "no ASTRA"),
         ({"geometry": "cone", "row_offset_mm": 900, "detector_rows": 4}, "misses it"),
     ],

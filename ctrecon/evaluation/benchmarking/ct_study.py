@@ -33,7 +33,7 @@ from ctrecon.intake.images import scan_of_images
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan
 from ctrecon.operators.backends import radon
-from ctrecon.operators.joseph import SampledRadon
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.options.scan import ScanOptions
 from ctrecon.scan import Scan
 from ctrecon.series import Series, Stack
@@ -236,7 +236,7 @@ class CtStudy(Study):
         figures = self.slice_scores(image, reference, scan.grid)
         if views := self.suite.dense_views:
             angles = even_angles_rad(views, 360 if scan.geometry.fan else 180)
-            dense = SampledRadon(scan.grid, replace(scan.geometry, angles_rad=angles))
+            dense = JosephRadon(scan.grid, replace(scan.geometry, angles_rad=angles))
             both = AIR_HU + dense.fbp(dense(np.stack([image, reference]) - AIR_HU))
             figures |= {f"dense_{name}": value for name, value in score(*both)._asdict().items()}
         return figures

@@ -22,7 +22,7 @@ __all__ = [
     "is_bare",
     "is_hdf5_name",
     "is_series_folder",
-    "is_volume",
+    "is_volume_file",
     "read_series",
     "split_suffix",
     "write_series",
@@ -64,7 +64,7 @@ def read_series(
     for a source that lacks its own.
     """
     stated = Stated(orientation, pixel_size_mm, slice_spacing_mm)
-    if orientation and not (isinstance(path, Path) and is_volume(path)):
+    if orientation and not (isinstance(path, Path) and is_volume_file(path)):
         raise InputError("--orientation is for NIfTI, NRRD and MetaImage files; leave it out")
     if isinstance(path, Path) and (path.is_dir() or _format(path) == "dicom"):
         return _with_thickness(read_dicom(path, series), slice_spacing_mm)
@@ -119,7 +119,7 @@ def is_hdf5_name(path: Path) -> bool:
     return _format(path) == "hdf5"
 
 
-def is_volume(path: Path) -> bool:
+def is_volume_file(path: Path) -> bool:
     """Whether `path` names a NIfTI, NRRD or MetaImage file."""
     return _format(path) in ("nifti", "itk") and not path.is_dir()
 

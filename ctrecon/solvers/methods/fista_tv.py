@@ -7,8 +7,7 @@ import torch
 from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from ctrecon.operators.cone import ConeRadon
-from ctrecon.operators.linear import Operator, ratio
+from ctrecon.operators.linear import ratio
 from ctrecon.operators.total_variation import shrink
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.tomobar import tomobar_fista
@@ -59,7 +58,7 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
     step = 1 / (LIPSCHITZ_MARGIN * norm(probe))
 
     x = ahead = problem.zeros()
-    axes = _axis_weights(operator)
+    axes = operator.closeness
     dual, t = x.new_zeros(len(axes), *x.shape), 1.0
     for _ in problem.track(range(settings.steps), lambda: x):
         descended = torch.addcmul(ahead, step, operator.T(weight * problem.residual(ahead)))
@@ -67,10 +66,3 @@ def fista_tv(problem: Problem, settings: FistaTvSettings) -> Tensor:
         t, previous_t = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
         ahead = torch.lerp(x, previous, (1 - previous_t) / t)
     return x
-
-
-def _axis_weights(operator: Operator) -> tuple[float, ...]:
-    """Slices that are further apart than pixels may differ by more."""
-    if isinstance(operator, ConeRadon):
-        return operator.grid.pixel_size_mm / operator.volume.slice_spacing_mm, 1, 1
-    return (1, 1, 1) if operator.is_volume else (1, 1)
