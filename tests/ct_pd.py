@@ -92,20 +92,23 @@ def write_ct_pd(
     channels_first=True,
     explicit=False,
     edit=None,
+    limits=None,
     **attributes,
 ):
     """Write `lines` of (views, rows, channels), and return the files in the order of the views.
 
     Their names are in another order. `photons` broadcast to (views, channels). `attributes` are
     public ones by keyword, and `edit(dataset, view)` may change each file before it is saved.
+    With the `limits` of their values, the lines are read one view at a time.
     """
     folder.mkdir(parents=True, exist_ok=True)
     views = len(lines)
     shifts = np.zeros((views, 3)) if shifts is None else shifts
     mode = "FFS" + ("XY" * bool(shifts[:, 0].any()) + "Z" * bool(shifts[:, 1].any()) or "NONE")
     views_a_turn = round(2 * np.pi / np.abs(np.diff(np.unwrap(phi0))).mean()) if views > 1 else 1
-    intercept = float(f"{np.min(lines) - 0.01:.6f}")
-    slope = float(f"{(np.max(lines) - intercept) / 65000:.6e}")
+    least, most = limits or (np.min(lines), np.max(lines))
+    intercept = float(f"{least - 0.01:.6f}")
+    slope = float(f"{(most - intercept) / 65000:.6e}")
     common = {
         "SOPClassUID": uid.RawDataStorage,
         "Modality": "CT",

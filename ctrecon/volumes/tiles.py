@@ -13,6 +13,8 @@ from ctrecon.scan import Scan
 
 # Where no ray crosses slices, a tile is small, since it needs no overlap.
 MAX_SLICES, MAX_VALUES = 6, 2**21
+# With this many views the projector takes most of the time, and it has a lane for each of 8 slices.
+DENSE_VIEWS, DENSE_SLICES, DENSE_VALUES = 200, 8, 2**24
 # Elsewhere it solves an overlap too, which a deep tile spreads over more slices.
 MAX_CROSSED_SLICES, FEWEST_CROSSED_SLICES = 48, 8
 MAX_RAYS = 2**27
@@ -35,7 +37,10 @@ class Tile:
 def tiles_of(scan: Scan) -> list[Tile]:
     """They depend on the scan alone, so shards and resumed runs give the same result."""
     if not scan.crosses_slices:
-        most = np.clip(MAX_VALUES // slice_values(scan.grid, scan.geometry), 1, MAX_SLICES)
+        is_dense = scan.geometry.views >= DENSE_VIEWS
+        slices, values = (DENSE_SLICES, DENSE_VALUES) if is_dense else (MAX_SLICES, MAX_VALUES)
+        fitting = values // slice_values(scan.grid, scan.geometry)
+        most = np.clip(min(fitting, MAX_VALUES // math.prod(scan.grid.shape)), 1, slices)
         return [Tile(at, at, range(scan.geometry.views)) for at in _even_parts(len(scan), most)]
     spans = spans_mm(scan.geometry, max(scan.grid.extent_mm) / 2)
     depth, places = MAX_CROSSED_SLICES, scan.places_in(scan.volume)
