@@ -276,23 +276,28 @@ class ScanGeometry:
         """Every ray as the line x cos(a) + y sin(a) = s: a and s, each (views, detectors)."""
         fan_angles, distances = self.fan_angles_rad(), self.distances_mm()
         if self.fan:
-            source, ray = self._in_plane()
-            fan_angles, distances = np.angle(ray), (source * ray.conj()).imag / np.abs(ray)
+            source, ray, kinds = self._in_plane()
+            fan_angles = np.angle(ray)[kinds]
+            distances = ((source * ray.conj()).imag / np.abs(ray))[kinds]
         normal = self.table[:, :1] - fan_angles
-        return normal, np.broadcast_to(distances, normal.shape).copy()
+        return normal, distances if self.fan else np.tile(distances, (self.views, 1))
 
     def lengths_mm(self) -> tuple[np.ndarray, np.ndarray]:
         """Seen along z, how far each ray goes to pass the axis, and to reach the detector."""
-        source, ray = self._in_plane()
-        return -(source * ray.conj()).real / np.abs(ray), np.abs(ray)
+        source, ray, kinds = self._in_plane()
+        return (-(source * ray.conj()).real / np.abs(ray))[kinds], np.abs(ray)[kinds]
 
-    def _in_plane(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each source, and each ray from it, as depth + i across in the frame of its view."""
+    def _in_plane(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each source, and each ray from it, as depth + i across in the frame of its view.
+
+        Most scans have but a few kinds of view, so these are for each kind; then each view's kind.
+        """
         assert self.fan is not None
-        source, detector = (shift[:, 1:2] + 1j * shift[:, :1] for shift in self.shifts_mm)
+        shifts, kinds = np.unique(self.table[:, [1, 2, 4, 5]], axis=0, return_inverse=True)
+        source, detector = (shift[:, 1:] + 1j * shift[:, :1] for shift in np.hsplit(shifts, 2))
         position, length = self.detector_positions_mm(), self.fan.source_to_detector_mm
         ray = length * np.exp(1j * position / length) if self.fan.curved else length + 1j * position
-        return source - self.fan.source_distance_mm, ray + detector - source
+        return source - self.fan.source_distance_mm, ray + detector - source, kinds.ravel()
 
     @cached_property
     def table(self) -> np.ndarray:

@@ -7,6 +7,8 @@ takes one detector row, (views, detectors), with no dead ray.
 import numpy as np
 from scipy import ndimage, signal
 
+from ctrecon.calibration.lines import averaged, running_median
+
 MOST_VIEWS, FEWEST_VIEWS = 90, 8
 # Closer views show the same anatomy, so that more of them do not make an estimate surer.
 INDEPENDENT_VIEWS = 36
@@ -57,7 +59,7 @@ def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
 def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The usual step before each channel and after the last, beyond the local slope; its error."""
     steps = np.diff(lines)
-    steps -= ndimage.median_filter(steps, SLOPE_CHANNELS, axes=(1,))
+    steps -= running_median(steps, SLOPE_CHANNELS)
     usual = np.median(steps, axis=0)
     spread = np.median(np.abs(steps - usual), axis=0) / NORMAL_MEDIAN
     spread = np.maximum(spread, ndimage.median_filter(spread, SLOPE_CHANNELS))
@@ -69,6 +71,8 @@ def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | None:
     """Neighbouring channels that step away from the rest and back, and by how much."""
+    if not (np.abs(steps) > np.maximum(SURE_STEP * doubt, SMALLEST_ERROR)).any():
+        return None
     detectors = len(steps) - 1
     start, width = np.meshgrid(np.arange(detectors), np.arange(1, WIDEST_RUN + 1))
     stop = np.minimum(start + width, detectors)
@@ -113,6 +117,7 @@ def gain_ripple(lines: np.ndarray) -> np.ndarray:
     errors = np.zeros(lines.shape[1])
     if len(lines) < 3 * VIEW_GROUPS or lines.shape[1] < 3 * RIPPLE_CHANNELS:
         return errors
+    lines = averaged(lines)
     detail = lines - signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
     groups = np.array([np.median(part, axis=0) for part in np.array_split(detail, VIEW_GROUPS)])
     usual = np.median(detail, axis=0)

@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 
 from ctrecon.calibration.detector import binned, binned_geometry, bins_a_pixel
+from ctrecon.calibration.lines import curvature, is_dense, running_median
 from ctrecon.coverage import spans_mm, whole_turns
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.backends import radon
@@ -35,9 +36,17 @@ def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
 
 def object_rays(lines: np.ndarray, share: float = OBJECT_SHARE) -> np.ndarray:
     """Which rays of (..., views, detectors) meet the object, whatever the noise of a few."""
-    smoothed = ndimage.median_filter(lines, 3, axes=(-1,))
-    noise = np.median(np.abs(ndimage.correlate1d(lines, [1, -2, 1]))) / MEDIAN_SECOND_DIFFERENCE
+    smoothed = running_median(lines, 3)
+    noise = np.median(np.abs(curvature(lines))) / MEDIAN_SECOND_DIFFERENCE
     return smoothed > max(share * np.quantile(smoothed, 0.995), SURE_SIGNAL * noise, 1e-9)
+
+
+def outlining(lines: np.ndarray, geometry: ScanGeometry) -> tuple[np.ndarray, ScanGeometry]:
+    """Enough of the views of (rows, views, detectors) to tell how far the object reaches."""
+    if not is_dense(lines):
+        return lines, geometry
+    views = sorted(spread_views(geometry, MOST_VIEWS))
+    return lines[:, views], geometry.with_views(views)
 
 
 def object_radius_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage, optimize
 
+from ctrecon.calibration.lines import curvature, mean_of_three, sampled
 from ctrecon.errors import InputError
 from ctrecon.geometry import ScanGeometry
 
@@ -19,15 +20,17 @@ FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 MEDIAN_OF_SQUARED_NORMAL = 0.4549
 
 
-def photon_variance(lines: np.ndarray, photons: np.ndarray | float | None) -> np.ndarray:
-    """Of each line integral of one row. An unknown photon count is estimated."""
-    floor, per_count = estimate_noise(lines) if photons is None else (0, 1 / photons)
-    smoothed = ndimage.uniform_filter1d(lines, 3, mode="nearest")
-    return floor + per_count * _attenuation_factor(smoothed)
+def photon_variance(lines: np.ndarray, floor: float, per_count: np.ndarray | float) -> np.ndarray:
+    """Of each line integral of one row, from what `estimate_noise` gives."""
+    variance = _attenuation_factor(mean_of_three(lines))
+    variance *= per_count
+    variance += floor
+    return variance
 
 
 def photons_at_thick_rays(lines: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
     """The usual count before and behind the thicker half of the object, as the noise implies."""
+    lines, variance = sampled(lines), sampled(variance).astype(float)
     thick = lines >= min(np.quantile(lines, 0.995) / 2, lines.max())
     behind = 1 / np.maximum(variance[thick], 1e-30)
     return float(np.median(behind * _attenuation_factor(lines[thick]))), float(np.median(behind))
@@ -35,11 +38,14 @@ def photons_at_thick_rays(lines: np.ndarray, variance: np.ndarray) -> tuple[floa
 
 def model_variance(y: np.ndarray, pixel_mm: float, rows_a_slice: float = 0.0) -> np.ndarray:
     """What a pixel grid cannot represent of data in solver units; for a cone, along z too."""
-    curvature = ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
-    edges = ndimage.uniform_filter1d(curvature**2, 3, mode="nearest").clip(min=0)
-    variance = (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
+    variance = np.empty_like(y)
+    for index, row in enumerate(y):
+        edges = mean_of_three(curvature(row) ** 2).clip(min=0)
+        variance[index] = (MODEL_ERROR * pixel_mm) ** 2 + EDGE_ERROR**2 * edges
     if rows_a_slice:
-        variance += (ROW_ERROR * max(1, rows_a_slice) ** 2 * _row_curvature(y)) ** 2
+        across = curvature(y, axis=0)
+        across *= ROW_ERROR * max(1, rows_a_slice) ** 2
+        variance += np.square(across, out=across)
     return variance
 
 
@@ -62,7 +68,8 @@ def estimate_noise(sinogram: np.ndarray) -> tuple[float, float]:
     Anatomy only ever adds to a sinogram's roughness, so the fit is the highest curve that stays
     below the roughness at every level of attenuation.
     """
-    roughness = ndimage.correlate1d(sinogram.astype(float), FOURTH_DIFFERENCE)[:, 2:-2] ** 2
+    sinogram = sampled(sinogram).astype(float)
+    roughness = ndimage.correlate1d(sinogram, FOURTH_DIFFERENCE)[:, 2:-2] ** 2
     level = _attenuation_factor(ndimage.uniform_filter1d(sinogram, 5))[:, 2:-2]
     # Padded or clipped rays say nothing of the noise.
     repeated = sinogram == np.roll(sinogram, 1, axis=1)
@@ -90,25 +97,21 @@ def match_resolution(
     A detector averages over its width. The model averages over a pixel and then interpolates
     between pixels, so it would over-sharpen the image to fit data that are left as they are.
     """
-    angle, _ = geometry.lines()
-    spacing = geometry.ray_spacing_mm
-    interpolation = np.maximum(np.cos(angle) ** 2, np.sin(angle) ** 2) / 6
+    angle, spacing = geometry.lines()[0].astype(y.dtype), geometry.ray_spacing_mm
+    interpolation = (1 + np.abs(np.cos(2 * angle))) / 12  # a sixth of the larger of cos² and sin²
     excess = pixel_mm**2 * (1 / 12 + interpolation) - spacing**2 / 12 - source_pixel_mm**2 / 6
     remaining = excess.clip(min=0) / spacing**2
-    passes = math.ceil(remaining.max() / 0.25)
-    for _ in range(passes):
-        y = y + remaining / (2 * passes) * ndimage.correlate1d(y, [1, -2, 1], mode="nearest")
+    passes, y = math.ceil(remaining.max() / 0.25), y.copy()
+    for row in y.reshape(-1, *geometry.shape):
+        for _ in range(passes):
+            row += remaining / (2 * passes) * curvature(row)
     return y
 
 
 def match_thickness(y: np.ndarray, joined: int) -> np.ndarray:
     """Rows that were joined hold more detail along z than interpolated slices do, so blur them."""
-    return y + (1 - joined**-2) / 12 * _row_curvature(y) if joined > 1 else y
-
-
-def _row_curvature(y: np.ndarray) -> np.ndarray:
-    return ndimage.correlate1d(y, [1, -2, 1], axis=0, mode="nearest")
+    return y + (1 - joined**-2) / 12 * curvature(y, axis=0) if joined > 1 else y
 
 
 def _attenuation_factor(line_integrals: np.ndarray) -> np.ndarray:
-    return np.exp(line_integrals.clip(-5, 25).astype(float))
+    return np.exp(line_integrals.clip(-5, 25))

@@ -4,14 +4,18 @@ Each step takes and gives `Rays`, of slices or of a cone's rows, and records wha
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.polynomial import polynomial
 from scipy import ndimage
 
 from ctrecon.calibration import channels, coarse, detector, noise, truncation
 from ctrecon.calibration.consistency import Probe, estimate_scatter
+from ctrecon.calibration.lines import is_dense
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.scan import Scan
@@ -22,7 +26,8 @@ DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
 # As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
 GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.045
 METAL_REACH = 5
-SLOPE_STEP = 1e-3
+SLOPE_STEP, LEAST_VARIANCE = 1e-3, 1e-30
+MOST_ROWS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -43,14 +48,14 @@ class Rays:
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Rays":
         """With `function` applied to each line integral, which scales its noise by the slope."""
-        lines = function(self.lines)
-        slope = (function(self.lines + SLOPE_STEP) - lines) / SLOPE_STEP
+        lines = function(precise := self.lines.astype(float))
+        slope = (function(precise + SLOPE_STEP) - lines) / SLOPE_STEP
         return replace(self, lines=lines, variance=self.variance * slope**2)
 
     def probe(self, row: int) -> Probe:
         # A dead ray's variance stands for doubt, and its interpolated value is not that noisy.
         variance = np.minimum(self.variance[row], np.quantile(self.variance[row], 0.9) * 10)
-        return Probe.of(self.lines[row], variance, self.geometry)
+        return Probe.of(self.lines[row], variance.astype(float), self.geometry)
 
 
 def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
@@ -58,31 +63,37 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
 
     Each `joined` rows of a cone become one.
     """
-    wanted, cone = scan.calibration, scan.geometry.cone
+    wanted, cone, factor = scan.calibration, scan.geometry.cone, binning(scan)
     photons = scan.noise.exposure[0] if scan.noise.exposure else scan.noise.photons
-    alive = np.array([np.isfinite(row).mean() for row in sinograms])
+    alive = np.array([np.count_nonzero(np.isfinite(row)) for row in sinograms])
     is_dead = (alive < alive.max() / 2) & bool(cone)
-    live = np.flatnonzero(~is_dead).tolist()
+    live = np.flatnonzero(~is_dead)
+    geometry = detector.binned_geometry(scan.geometry, factor) if factor > 1 else scan.geometry
+    lines, variance = (
+        np.empty((len(sinograms) // joined, *geometry.shape), np.float32) for _ in range(2)
+    )
 
-    def row(index: int) -> Rays:
-        nearest = min(live, key=lambda other: abs(other - index))
-        rays = _mended(scan, sinograms[nearest, None], photons, is_dead=bool(is_dead[index]))
+    def mended(index: int) -> _Row:
+        nearest = live[np.abs(live - index).argmin()]
+        is_whole = alive[nearest] == sinograms[nearest].size
+        return _mended(scan, sinograms[nearest], is_whole=is_whole, is_dead=is_dead[index])
+
+    def correct(row: int) -> dict[str, np.ndarray]:
+        # Each row has faults of its own. All that follows is done once, to the joined row.
+        rays = _as_one(scan, [mended(row * joined + each) for each in range(joined)], photons)
         if wanted.scatter_correction:
             rays = _without_scatter(rays, wanted.scatter_level)
         if wanted.water_correction:
             rays = rays.mapped(lambda lines: _linearised(lines, scan))
-        return _binned(rays, binning(scan))
+        lines[row], variance[row] = _binned(rays.lines[0], rays.variance[0], factor)
+        return rays.findings
 
     # Row by row, since a dense scan's steps would not fit in memory all at once.
-    starts = range(0, len(sinograms), joined)
-    rows = [_as_one([row(index) for index in range(start, start + joined)]) for start in starts]
-    return Rays(
-        np.concatenate([each.lines for each in rows]),
-        np.concatenate([each.variance for each in rows]),
-        replace(rows[0].geometry, cone=cone and cone.with_rows(range(cone.rows), joined)),
-        scan.grid,
-        _all_findings(rows),
-    )
+    with ThreadPoolExecutor(min(torch.get_num_threads(), MOST_ROWS_AT_ONCE)) as pool:
+        each = pool.map if is_dense(sinograms) else map
+        findings = _all_findings(list(each(correct, range(len(lines)))))
+    geometry = replace(geometry, cone=cone and cone.with_rows(range(cone.rows), joined))
+    return Rays(lines, variance, geometry, scan.grid, findings)
 
 
 def completed(scan: Scan, rays: Rays) -> Rays:
@@ -90,7 +101,7 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     if scan.faultless:
         return rays
     water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines, rays.geometry)
-    if scan.calibration.truncation_correction:
+    if scan.calibration.truncation_correction and is_cut.any():
         rays = untruncated(rays, water)
     grid = truncation.holding_grid(rays.lines, rays.geometry, rays.grid)
     if grid and scan.calibration.truncation_correction:
@@ -99,10 +110,11 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     rays = rays.noting(widened_side=[max(rays.grid.shape) * (rays.grid != scan.grid)] * len(is_cut))
     if scan.calibration.metal_correction and scan.units == "hu":
         metal = coarse.metal_lines(rays.lines, rays.geometry, water)
-        # Rays that graze it are no better than those through its middle.
-        doubt = METAL_DEVIATION * ndimage.maximum_filter1d(metal, METAL_REACH)
-        rays = replace(rays, variance=rays.variance + doubt**2)
-        rays = rays.noting(has_metal=metal.any(axis=(1, 2)))
+        if (has_metal := metal.any(axis=(1, 2))).any():
+            # Rays that graze it are no better than those through its middle.
+            doubt = METAL_DEVIATION * ndimage.maximum_filter1d(metal, METAL_REACH)
+            rays = replace(rays, variance=rays.variance + doubt**2)
+        rays = rays.noting(has_metal=has_metal)
     return rays
 
 
@@ -118,8 +130,8 @@ def for_pixel_model(scan: Scan, rays: Rays) -> tuple[np.ndarray, np.ndarray | No
         if scan.geometry.cone:
             y = noise.match_thickness(y, scan.geometry.cone.rows // len(y))
             rows_a_slice = scan.volume.slice_spacing_mm / rays.geometry.row_height_mm
-        variance = variance + noise.model_variance(y, pixel, rows_a_slice)
-    return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2)
+        variance += noise.model_variance(y, pixel, rows_a_slice)
+    return y, np.maximum(variance, (LEAST_DEVIATION * pixel) ** 2, out=variance)
 
 
 def binning(scan: Scan) -> int:
@@ -137,25 +149,54 @@ def joined_rows(scan: Scan) -> int:
     return int(np.clip(fitting + 0.01, 1, cone.rows))
 
 
-def _mended(
-    scan: Scan, sinograms: np.ndarray, photons: np.ndarray | float | None, *, is_dead: bool
-) -> Rays:
-    """Of one row. If that `is_dead`, a neighbour's rays stand in for its own."""
-    geometry, dead = scan.geometry, ~np.isfinite(sinograms[0])
-    lines = noise.fill_dead_rays(sinograms[0])
-    found: dict[str, object] = {"dead_rays": [(dead | is_dead).sum()]}
+class _Row(NamedTuple):
+    """One of the detector's own rows. `dead` broadcasts to its `lines`, which are filled in."""
+
+    lines: np.ndarray
+    dead: np.ndarray
+    findings: dict[str, np.ndarray]
+
+
+def _mended(scan: Scan, lines: np.ndarray, *, is_whole: bool, is_dead: bool) -> _Row:
+    """A row `is_whole` if all its rays are finite. If it `is_dead`, these are a neighbour's."""
+    geometry, dead = scan.geometry, np.zeros((1, 1), bool)
+    if not is_whole:
+        lines, dead = noise.fill_dead_rays(lines), ~np.isfinite(lines)
+    found: dict[str, object] = {"dead_rays": lines.size if is_dead else dead.sum()}
     if scan.calibration.channel_correction and not scan.faultless:
         axis = float(np.interp(0, geometry.detector_positions_mm(), range(geometry.detectors)))
-        errors = channels.bad_channels(lines, axis)
-        dead |= np.isnan(errors)
-        lines = noise.fill_dead_rays(np.where(dead, np.nan, lines - errors))
-        lines = lines - (ripple := channels.gain_ripple(lines))
-        found |= {"bad_channels": [(errors != 0) | dead.all(axis=0)], "gain_ripple": [ripple.std()]}
-    variance = noise.photon_variance(lines, photons)
-    found["photons"] = [noise.photons_at_thick_rays(lines, variance)]
-    doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
-    variance = variance + (dead | is_dead) * doubt**2
-    return Rays(lines[None], variance[None], geometry, scan.grid).noting(**found)
+        errors = channels.bad_channels(lines, axis).astype(np.float32)
+        if errors.any():
+            lines = lines - errors
+        if np.isnan(errors).any():
+            dead = dead | np.isnan(errors)
+        if dead.any():
+            lines = noise.fill_dead_rays(np.where(dead, np.nan, lines))
+        if (ripple := channels.gain_ripple(lines)).any():
+            lines = lines - ripple.astype(np.float32)
+        found |= {"bad_channels": (errors != 0) | dead.all(axis=0), "gain_ripple": ripple.std()}
+    return _Row(lines, dead | is_dead, {name: np.array([value]) for name, value in found.items()})
+
+
+def _as_one(scan: Scan, rows: list[_Row], photons: np.ndarray | float | None) -> Rays:
+    """A joined ray has the photons of those of its rows that are alive."""
+    lines, count = rows[0].lines.astype(np.float32), len(rows)
+    for row in rows[1:]:
+        lines += row.lines
+    lines /= count
+    if photons is None:
+        judged = [rows[count // 2]] if is_dense(lines) else rows
+        floor, per_count = np.mean([noise.estimate_noise(row.lines) for row in judged], axis=0)
+    else:
+        floor, per_count = 0.0, 1 / photons
+    variance = noise.photon_variance(lines, floor / count, per_count / count)
+    found = _all_findings([row.findings for row in rows])
+    found["photons"] = np.array([noise.photons_at_thick_rays(lines, variance)])
+    if (dead := sum(row.dead.astype(np.float32) for row in rows) / np.float32(count)).any():
+        doubt = DEAD_RAY_DEVIATION * scan.grid.pixel_size_mm * scan.attenuation_per_unit
+        variance = variance.clip(min=LEAST_VARIANCE)
+        variance = 1 / ((1 - dead) / variance + dead / (variance + doubt**2 / count))
+    return Rays(lines[None], variance[None], scan.geometry, scan.grid, found)
 
 
 def _without_scatter(rays: Rays, known: tuple[float, float] | None) -> Rays:
@@ -165,19 +206,8 @@ def _without_scatter(rays: Rays, known: tuple[float, float] | None) -> Rays:
     return rays.noting(scatter_share=[share])
 
 
-def _as_one(rows: list[Rays]) -> Rays:
-    if len(rows) == 1:
-        return rows[0]
-    weight = sum(1 / np.maximum(each.variance, 1e-30) for each in rows)
-    lines = np.mean([each.lines for each in rows], axis=0)
-    findings = _all_findings(rows)
-    # A joined ray has the photons of all its rows.
-    findings["photons"] = findings["photons"] * len(rows)
-    return replace(rows[0], lines=lines, variance=np.reciprocal(weight), findings=findings)
-
-
-def _all_findings(rows: list[Rays]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([row.findings[name] for row in rows]) for name in rows[0].findings}
+def _all_findings(rows: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
 def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
@@ -193,15 +223,12 @@ def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
     return polynomial.polyval(lines, values)
 
 
-def _binned(rays: Rays, factor: int) -> Rays:
+def _binned(lines: np.ndarray, variance: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
     if factor == 1:
-        return rays
+        return lines, variance
     # Dead rays must not spoil their bin, so weights are added and not variances.
-    weight = factor * detector.binned(1 / np.maximum(rays.variance, 1e-30), factor)
-    geometry = detector.binned_geometry(rays.geometry, factor)
-    return replace(
-        rays, lines=detector.binned(rays.lines, factor), variance=1 / weight, geometry=geometry
-    )
+    weight = factor * detector.binned(1 / variance.clip(min=LEAST_VARIANCE), factor)
+    return detector.binned(lines, factor), 1 / weight
 
 
 def untruncated(rays: Rays, water_per_mm: float) -> Rays:
@@ -209,6 +236,6 @@ def untruncated(rays: Rays, water_per_mm: float) -> Rays:
     if not truncation.is_cut(rays.lines, rays.geometry).any():
         return rays
     lines, geometry, measured = truncation.extended(rays.lines, rays.geometry, water_per_mm)
-    variance = np.full(lines.shape, GUESSED_DEVIATION**2)
+    variance = np.full(lines.shape, GUESSED_DEVIATION**2, np.float32)
     variance[..., measured] = rays.variance
     return replace(rays, lines=lines, variance=variance, geometry=geometry)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ctrecon.calibration import coarse
+from ctrecon.calibration.lines import sampled
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.filters import is_half_fan
@@ -30,8 +31,14 @@ LARGEST_WIDENED_SIDE = 1536
 
 def runs_off(lines: np.ndarray, ends: Sequence[int] = (0, -1)) -> np.ndarray:
     """Whether the object runs off the detector, for each row of (rows, views, detectors)."""
-    met = np.array([coarse.object_rays(row)[:, ends] for row in lines])
-    return (met & (lines[..., ends] > LARGEST_DRIFT)).mean(axis=(1, 2)) > LEAST_CUT_SHARE
+
+    def is_off(row: np.ndarray) -> bool:
+        is_dark = row[:, ends] > LARGEST_DRIFT
+        if is_dark.mean() <= LEAST_CUT_SHARE:  # which spares most rows the search for the object
+            return False
+        return (coarse.object_rays(row)[:, ends] & is_dark).mean() > LEAST_CUT_SHARE
+
+    return np.array([is_off(row) for row in sampled(lines)])
 
 
 def is_cut(lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
@@ -67,19 +74,21 @@ def extended(
     lacking_mm *= np.isin([0, -1], _outer_ends(geometry))
     before, after = (_steps_of(length, geometry.ray_spacing_mm) for length in lacking_mm)
     wide, measured = geometry.widened(before, after), slice(before, before + geometry.detectors)
-    y, thin = coarse.thinned(lines / water_per_mm, geometry, grid, OUTLINE_VIEWS)
+    y, thin = coarse.thinned(lines, geometry, grid, OUTLINE_VIEWS)
+    y /= water_per_mm
     # A circle's row is near enough to a slice, and a helix's is not.
     if geometry.is_helical:
         volume = coarse.crossed_volume(grid, geometry, grid.extent_mm[0] / 2)
         guess = ConeRadon(volume, wide)(_outline(y[None], ConeRadon(volume, thin), geometry))[0]
     else:
         guess = JosephRadon(grid, wide)(_outline(y, JosephRadon(grid, thin), geometry))
-    guessed = water_per_mm * guess.numpy().astype(float)
+    guessed = water_per_mm * guess.numpy()
     # The measured edge fades into the outline's projection over one of the outline's pixels.
     index = np.arange(wide.detectors)
     nearest = index.clip(measured.start, measured.stop - 1)
     fade = np.exp(-np.abs(index - nearest) * wide.ray_spacing_mm / grid.pixel_size_mm)
-    guessed += (lines[..., nearest - before] - guessed[..., nearest]) * fade
+    for own, row in zip(lines, guessed, strict=True):
+        row += (own[:, nearest - before] - row[:, nearest]) * fade.astype(np.float32)
     return guessed, wide, measured
 
 
@@ -110,12 +119,14 @@ def _outline(y: torch.Tensor, operator: Radon, geometry: ScanGeometry) -> torch.
 
 def holding_grid(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> ImageGrid | None:
     """`grid`, with a margin if the object needs one; None if that would be too large to solve."""
+    lines, geometry = coarse.outlining(lines, geometry)
     normals, distances = geometry.lines()
     height, width = grid.extent_mm
     cos, sin = np.abs(np.cos(normals)), np.abs(np.sin(normals))
     slack = max(grid.pixel_size_mm, geometry.ray_spacing_mm)
     missing = np.abs(distances) > (width * cos + height * sin) / 2 + slack
-    if not (coarse.object_rays(lines) & (lines > LARGEST_DRIFT) & missing).any():
+    is_dark = (lines > LARGEST_DRIFT) & missing
+    if not (is_dark.any() and (coarse.object_rays(lines) & is_dark).any()):
         return grid
     radius_mm = coarse.object_radius_mm(lines, geometry)
     rows = grid.rows + 2 * _steps_of(radius_mm - height / 2, grid.row_spacing_mm)
