@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +19,8 @@ Units = Literal["hu", "attenuation"]
 FRAME_OF_REFERENCE = "00200052"  # its UID's key in a header
 SAME_POSITION_MM = 0.05
 SAME_DIRECTION_COSINE = 0.9999
+# So many values of sinograms are held, to take views from them.
+HELD_VALUES = 2**26
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,9 @@ class Stack:
         return (self[index] for index in range(len(self)))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        array = np.empty(self.shape, dtype or np.float32)
+        return self.read_into(np.empty(self.shape, dtype or np.float32))
+
+    def read_into(self, array: np.ndarray) -> np.ndarray:
         for index, plane in enumerate(self):
             array[index] = plane
         return array
@@ -73,9 +78,25 @@ class Stack:
     def pointwise(self, function: Callable[[np.ndarray], np.ndarray]) -> "Stack":
         return self.map(function)
 
+    def map_views(self, function: Callable[[int, np.ndarray], np.ndarray], rows: int) -> "Stack":
+        """Apply `function` to the number and the values of each view, which then has `rows`."""
+        views = self._views()
+        shape = len(views), rows, self.shape[2]
+        return Stack(shape, lambda view: function(view, views[view])).swapped()
+
+    def _views(self) -> "Stack":
+        """As `swapped`, but many are read at once, since each needs every plane."""
+        count, views = max(1, HELD_VALUES // (len(self) * self.shape[2])), range(self.shape[1])
+        held = lru_cache(1)(lambda start: np.asarray(self.select_lines(views[start:][:count])))
+        shape = len(views), len(self), self.shape[2]
+        return Stack(shape, lambda view: held(view - view % count)[:, view % count])
+
     def select_lines(self, lines: Sequence[int]) -> "Stack":
         """Along the second axis."""
-        return self.map(lambda plane: plane[list(lines)], (len(lines), self.shape[2]))
+        if lines == range(self.shape[1]):
+            return self
+        chosen = np.array(lines, int)
+        return self.map(lambda plane: plane[chosen], (len(lines), self.shape[2]))
 
     def swapped(self) -> "Stack":
         """With the first two axes swapped: a scanner's views, as sinograms."""
@@ -92,10 +113,8 @@ class _Swapped(Stack):
 
     stored: Stack = field(repr=False)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        array = np.empty(self.shape, dtype or np.float32)
-        for index, plane in enumerate(self.stored):
-            array[:, index] = plane
+    def read_into(self, array: np.ndarray) -> np.ndarray:
+        self.stored.read_into(array.swapaxes(0, 1))
         return array
 
     def select(self, indices: Sequence[int]) -> Stack:
@@ -109,6 +128,8 @@ class _Swapped(Stack):
 
     def swapped(self) -> Stack:
         return self.stored
+
+    _views = swapped
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import starmap
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import TileSolver
-from ctrecon.volumes.tiles import Tile
+from ctrecon.volumes.tiles import Tile, TileReader
 
 
 class InMemory:
@@ -47,19 +48,20 @@ def solve_into(
     advance = advancing(progress, sum(len(tile.slices) for tile in mine.values()))
     names: dict[Tile, str] = {}
     reused = 0
+    read = TileReader(job.scan, list(mine.values()))
 
-    def unsolved() -> Iterator[Posed]:
+    def posed(number: int, tile: Tile) -> Posed | None:
+        """None if it is solved. The rays as they were read are freed before the solver runs."""
         nonlocal reused
-        for number, tile in mine.items():
-            sinograms = np.ascontiguousarray(tile.part_of(job.scan).sinograms)
-            names[tile] = digest(f"{pieces.job} {number}".encode(), sinograms.data)
-            if pieces.has(names[tile]):
-                reused += len(tile.slices)
-                advance(len(tile.slices))
-            else:
-                yield job.posed(tile, sinograms)
+        sinograms = read(tile)
+        names[tile] = digest(f"{pieces.job} {number}".encode(), sinograms.data)
+        if not pieces.has(names[tile]):
+            return job.posed(tile, sinograms)
+        reused += len(tile.slices)
+        advance(len(tile.slices))
+        return None
 
-    for tile, solved in job.solve_each(unsolved(), advance):
+    for tile, solved in job.solve_each(filter(None, starmap(posed, mine.items())), advance):
         pieces.save(names[tile], solved.arrays())
     if reused:
         notes.info("%d slice(s) came from an earlier, unfinished run", reused)

@@ -1,6 +1,7 @@
 """The unit of solving, resuming and sharding: a range of slices, with the rays that cross it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -17,7 +18,8 @@ MAX_SLICES, MAX_VALUES = 6, 2**21
 DENSE_VIEWS, DENSE_SLICES, DENSE_VALUES = 200, 8, 2**24
 # Elsewhere it solves an overlap too, which a deep tile spreads over more slices.
 MAX_CROSSED_SLICES, FEWEST_CROSSED_SLICES = 48, 8
-MAX_RAYS = 2**27
+# Its rays as they are solved, and as they are read, before rows are joined.
+MAX_RAYS, MAX_READ_RAYS = 2**27, 2**29
 # Rays that pass this many slices from a tile count as crossing it, so that no seam shows.
 GUARD_SLICES = 2
 
@@ -49,9 +51,60 @@ def tiles_of(scan: Scan) -> list[Tile]:
         parts = [range(*ends) for ends in pairwise([*edges.tolist(), len(scan)])]
         tiles = [_crossed_tile(scan, part, spans) for part in parts if part]
         rays = max(len(tile.rows) * len(tile.views) for tile in tiles) * scan.geometry.detectors
-        if rays <= MAX_RAYS or depth <= FEWEST_CROSSED_SLICES:
+        if (
+            rays <= min(MAX_RAYS * joined_rows(scan), MAX_READ_RAYS)
+            or depth <= FEWEST_CROSSED_SLICES
+        ):
             return tiles
         depth = depth * 2 // 3
+
+
+class TileReader:
+    """Reads the rays of tiles in their order, and keeps those that the next one shares."""
+
+    def __init__(self, scan: Scan, tiles: Sequence[Tile]) -> None:
+        self._scan, self._tiles, self._next = scan, tiles, dict(pairwise(tiles))
+        self._kept = range(0), range(0), np.empty((0, 0, 0), np.float32)
+
+    def __call__(self, tile: Tile) -> np.ndarray:
+        rows, views = self._rows_to_read(tile), tile.views
+        lines = self._read(rows, views)
+        following = self._next.get(tile)
+        is_alike = following and self._rows_to_read(following) == rows
+        shared = _shared(views, following.views) if following and is_alike else views[:0]
+        kept = lines if shared == views else lines[:, _within(shared, views)].copy()
+        self._kept = rows, shared, kept
+        return lines[_within(tile.rows, rows)]
+
+    def _rows_to_read(self, tile: Tile) -> range:
+        """Files hold whole views, so the other tiles' rows are taken too where they fit."""
+        if not self._scan.crosses_slices:
+            return tile.rows
+        rows = range(min(t.rows.start for t in self._tiles), max(t.rows.stop for t in self._tiles))
+        rays = len(rows) * len(tile.views) * self._scan.geometry.detectors
+        return rows if rays <= MAX_READ_RAYS else tile.rows
+
+    def _read(self, rows: range, views: range) -> np.ndarray:
+        (kept_rows, shared, kept), stack = self._kept, self._scan.sinograms.select(rows)
+        self._kept = range(0), range(0), np.empty((0, 0, 0), np.float32)
+        if kept_rows != rows or not shared:
+            return np.asarray(stack.select_lines(views))
+        if shared == views:
+            return kept
+        lines = np.empty((len(rows), len(views), stack.shape[2]), np.float32)
+        lines[:, _within(shared, views)] = kept
+        for new in filter(None, [range(views.start, shared.start), range(shared.stop, views.stop)]):
+            stack.select_lines(new).read_into(lines[:, _within(new, views)])
+        return lines
+
+
+def _shared(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def _within(part: range, whole: range) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start)
 
 
 def slice_values(grid: ImageGrid, geometry: ScanGeometry) -> int:

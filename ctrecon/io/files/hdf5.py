@@ -1,8 +1,9 @@
 """Opening HDF5 files that cannot reach outside themselves."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -20,23 +21,38 @@ MAX_CHUNK_VALUES = 2**28
 @contextmanager
 def open_hdf5(path: Path, what: str) -> Iterator[h5py.File]:
     """Open for reading, refusing external links, external storage and virtual data sets."""
-    # File locks fail on many cluster file systems, and nothing is written in place.
-    with reading(path, what), h5py.File(path, "r", locking=False) as file:
+    with reading(path, what), _opened(path) as file:
+        yield file
 
-        def outside(name: str, link: object) -> str | None:
-            if isinstance(link, h5py.HardLink):
-                item = file[name]
-                stored_elsewhere = isinstance(item, h5py.Dataset) and (
-                    item.is_virtual or item.external
-                )
-                return name if stored_elsewhere else None
-            return None if isinstance(link, h5py.SoftLink) else name
 
+def plane_reader(path: Path, name: str, what: str) -> Callable[[int], np.ndarray]:
+    """Of a stack that we wrote. The file is open from the first read until this is dropped."""
+    stored = cache(lambda: _opened(path)[name])
+
+    def read(index: int) -> np.ndarray:
+        with reading(path, what):
+            return read_plane(stored(), index)
+
+    return read
+
+
+def _opened(path: Path) -> h5py.File:
+    def outside(name: str, link: object) -> str | None:
+        if isinstance(link, h5py.HardLink):
+            item = file[name]
+            stored_elsewhere = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
+            return name if stored_elsewhere else None
+        return None if isinstance(link, h5py.SoftLink) else name
+
+    with ExitStack() as unless_sound:
+        # File locks fail on many cluster file systems, and nothing is written in place.
+        file = unless_sound.enter_context(h5py.File(path, "r", locking=False))
         if name := file.visititems_links(outside):
             raise InputError(f"{path} keeps {name!r} in another file; copy the data into one file")
         if "format_version" in file.attrs:
             check_text_heap(path)
-        yield file
+        unless_sound.pop_all()
+    return file
 
 
 def stored_kind(path: Path) -> str | None:
@@ -61,6 +77,7 @@ def check_numbers(stored: h5py.Dataset, path: Path) -> None:
 
 def read_plane(stored: h5py.Dataset, index: int) -> np.ndarray:
     """One plane of a stack that we wrote. HDF5 alone would read a lost chunk as zeros."""
-    if stored.chunks:
+    plane = stored[index]
+    if stored.chunks and not plane.any():
         stored.id.read_direct_chunk((index - index % stored.chunks[0], 0, 0))
-    return stored[index]
+    return plane

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry
-from ctrecon.io.files.hdf5 import check_numbers, open_hdf5, read_plane
+from ctrecon.io.files.hdf5 import check_numbers, open_hdf5, plane_reader
 from ctrecon.io.files.hdf5_writing import create_hdf5
 from ctrecon.io.files.versions import check_stamp
 from ctrecon.io.images.series_hdf5 import read_placement, write_placement
@@ -57,10 +57,6 @@ def write_scan(scan: Scan, path: Path, progress: Progress | None = None) -> None
 
 
 def read_scan(path: Path) -> Scan:
-    def load(index: int) -> np.ndarray:
-        with open_hdf5(path, WHAT) as file:
-            return read_plane(file[name], index)
-
     with open_hdf5(path, WHAT) as file:
         check_stamp(file.attrs, "scan", path)
         check_count(file["description"].nbytes, MAX_TEXT_BYTES, f"description bytes in {path}")
@@ -68,7 +64,8 @@ def read_scan(path: Path) -> Scan:
         geometry = _geometry(description["geometry"], file, path)
         name = "views" if geometry.cone else "sinograms"
         check_numbers(file[name], path)
-        planes, photons = Stack(file[name].shape, load), description["photons"]
+        planes = Stack(file[name].shape, plane_reader(path, name, WHAT))
+        photons = description["photons"]
         depth, source_pixel_mm = description.get("depth"), description["source_pixel_size_mm"]
         photons = math.inf if photons == NOISE_FREE else photons
         return Scan(

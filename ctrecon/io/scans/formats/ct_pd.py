@@ -190,8 +190,9 @@ def _views(files: ProjectionFiles, rows: int, channels: int) -> Stack:
     slopes, intercepts = files.each("rescale slope"), files.each("rescale intercept")
 
     def load(view: int) -> np.ndarray:
-        values = files.values(view, "pixels", dtype, rows * channels)
+        values = files.pixels(view, dtype, rows * channels)
         values = values.reshape((rows, channels), order="F" if stored[0] == channels else "C")
+        values = np.ascontiguousarray(values)  # cheapest while they are 16 bits
         return values * np.float32(slopes[view]) + np.float32(intercepts[view])
 
     return Stack((len(files.names), rows, channels), load)
@@ -199,13 +200,13 @@ def _views(files: ProjectionFiles, rows: int, channels: int) -> Stack:
 
 def _photons(files: ProjectionFiles, channels: int) -> Stack | None:
     def load(view: int) -> np.ndarray:
-        photons = files.values(view, "photons", "<f4", channels)
+        photons = np.frombuffer(files.photons[view], "<f4")
         if not (np.isfinite(photons).all() and photons.max() > 0):
             raise InputError(f"the photon statistics of {files.path(view)} are damaged; copy it")
         return np.maximum(photons, 1)[None]  # a channel behind the collimator may have none
 
-    sizes = files.table["photons size"]
-    if (sizes == 4 * channels).all() and files.values(0, "photons", "<f4", channels).any():
+    sizes = np.array([*map(len, files.photons)])
+    if (sizes == 4 * channels).all() and any(files.photons[0]):
         return Stack((len(sizes), 1, channels), load)
     if (sizes > 0).any():
         notes.info("The photon statistics have gaps, so the noise is estimated from the views.")

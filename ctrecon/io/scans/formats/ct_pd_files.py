@@ -2,20 +2,24 @@
 
 import math
 import struct
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset, uid
+from pydicom.dataelem import RawDataElement
 
 from ctrecon.errors import InputError
 from ctrecon.io.files.versions import reading
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.kinds import holds_projection
-from ctrecon.io.images.dicom.parsing import Parsed, Unwanted, parse, quietly
+from ctrecon.io.images.dicom.parsing import UNDEFINED_LENGTH, Parsed, Unwanted, parse, quietly
 from ctrecon.io.scans.formats.view_names import visible
 
-SERIES_UID, PHOTONS = 0x0020000E, 0x70331065
+SYNTAX, SERIES_UID, PHOTONS = 0x00020010, 0x0020000E, 0x70331065
 # Each number's tag, its VR where the file names none, and its place among the tag's values.
 NUMBERS = {
     "instance number": (0x00200013, "IS", 0),
@@ -42,44 +46,57 @@ NUMBERS = {
     "spectrum": (0x70331063, "US", 0),
     "water": (0x70411001, "DS", 0),
 }
-# In bytes from the file's start. What a file lacks is NaN, here and above.
-PLACES = ("pixels start", "pixels size", "photons start", "photons size")
+# In bytes from the file's start. A number that a file lacks is NaN.
+PLACES = ("pixels start", "pixels size")
 RECORD = np.dtype([(name, float) for name in (*NUMBERS, *PLACES)])
 BINARY = {"FL": "f", "FD": "d", "US": "H", "SS": "h", "UL": "I", "SL": "i"}
 PLAIN_SYNTAXES = (uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian)
+# Files of one size differ in a few ways, by the lengths of their texts.
+LAYOUTS_A_SIZE = 16
 CUT_SHORT = "is cut short or damaged; copy or download it again"
 
 
 @dataclass(frozen=True)
 class ProjectionFiles:
-    """A name and a `RECORD` for each view, in the order of the scan, and one whole header."""
+    """A name, a `RECORD` and the photon statistics of each view, in order, and one whole header."""
 
     folder: Path
     names: list[str]
     table: np.ndarray
+    photons: list[bytes]
     header: Dataset
 
     @staticmethod
     def read(folder: Path) -> "ProjectionFiles":
         paths = [path for path in visible(folder) if path.is_file()]
         table, names, header = np.empty(len(paths), RECORD), list[str](), Dataset()
+        layouts = defaultdict[int, deque[_Layout]](lambda: deque(maxlen=LAYOUTS_A_SIZE))
+        photons: list[bytes] = []
         with quietly():
             for path in paths:
-                if not (parsed := _parse(path)):
-                    continue
-                header = header or parsed.dataset
-                if text(parsed.dataset, SERIES_UID) != text(header, SERIES_UID):
-                    raise InputError(
-                        f"{folder} mixes several series, as in {names[0]} and {path.name}; "
-                        "put each in a folder of its own"
-                    )
+                if not (found := _known(path, layouts)):
+                    if not (parsed := _parse(path)):
+                        continue
+                    header = header or parsed.dataset
+                    if text(parsed.dataset, SERIES_UID) != text(header, SERIES_UID):
+                        raise InputError(
+                            f"{folder} mixes several series, as in {names[0]} and {path.name}; "
+                            "put each in a folder of its own"
+                        )
+                    with reading(path, "DICOM-CT-PD"):
+                        layout = _Layout.of(parsed, path)
+                        layouts[path.stat().st_size].appendleft(layout)
+                    found = layout, layout.head.tobytes()
+                layout, head = found
                 with reading(path, "DICOM-CT-PD"):
-                    table[len(names)] = _record(parsed)
+                    table[len(names)] = layout.record(head)
+                photons.append(head[layout.photons])
                 names.append(path.name)
         if not names:
             raise InputError(f"{folder} holds no DICOM-CT-PD files")
         order = np.argsort(table["instance number"][: len(names)], kind="stable")
-        files = ProjectionFiles(folder, [names[index] for index in order], table[order], header)
+        names, photons = [names[view] for view in order], [photons[view] for view in order]
+        files = ProjectionFiles(folder, names, table[order], photons, header)
         files._check_is_one_scan()
         return files
 
@@ -108,11 +125,11 @@ class ProjectionFiles:
     def path(self, view: int) -> Path:
         return self.folder / self.names[view]
 
-    def values(self, view: int, what: str, dtype: str, count: int) -> np.ndarray:
-        """A view's "pixels" or "photons", without parsing its header again."""
+    def pixels(self, view: int, dtype: str, count: int) -> np.ndarray:
+        """Without reading the header again."""
         path = self.path(view)
         with reading(path, "DICOM-CT-PD"):
-            values = np.fromfile(path, dtype, count, offset=int(self.table[f"{what} start"][view]))
+            values = np.fromfile(path, dtype, count, offset=int(self.table["pixels start"][view]))
         if len(values) < count:
             raise InputError(f"{path} {CUT_SHORT}")
         return values
@@ -145,27 +162,64 @@ def text(dataset: Dataset, tag: int) -> str:
     )
 
 
-def _number(dataset: Dataset, tag: int, usual_vr: str, place: int) -> float:
-    """From the bytes: pydicom cannot know a private VR, and converting is most of its time."""
-    element = dataset.get_item(tag, keep_deferred=True)
-    if element is None or not element.value:
+@dataclass(frozen=True)
+class _Layout:
+    """Where one parsed file keeps its values. So does any file whose `fixed` bytes are the same.
+
+    Those are all but the values, so that a scan's thousands of headers need not be parsed.
+    """
+
+    head: np.ndarray
+    fixed: np.ndarray
+    numbers: list[tuple[slice, str, int]]
+    photons: slice
+    pixels: range
+
+    @staticmethod
+    def of(parsed: Parsed, path: Path) -> "_Layout":
+        assert parsed.pixels is not None
+        head, values = np.fromfile(path, "u1", parsed.pixels.start), {}
+        for dataset in parsed.meta, parsed.dataset:
+            for tag in dataset.keys():  # noqa: SIM118
+                raw = dataset.get_item(tag, keep_deferred=True)
+                if isinstance(raw, RawDataElement) and raw.length != UNDEFINED_LENGTH:
+                    values[int(tag)] = slice(raw.value_tell, raw.value_tell + raw.length), raw.VR
+        is_fixed, none, numbers = np.ones(len(head), bool), (slice(0), None), []
+        for each in values.keys() - {SYNTAX, SERIES_UID}:
+            is_fixed[values[each][0]] = False
+        for each, usual_vr, place in NUMBERS.values():
+            where, vr = values.get(each, none)
+            # pydicom cannot know a private VR.
+            numbers.append((where, usual_vr if vr in (None, "UN", "OB", "OW") else str(vr), place))
+        photons = values.get(PHOTONS, none)[0]
+        return _Layout(head, np.flatnonzero(is_fixed), numbers, photons, parsed.pixels)
+
+    def fits(self, head: bytes) -> bool:
+        if len(head) < len(self.head):
+            return False
+        return np.array_equal(np.frombuffer(head, "u1")[self.fixed], self.head[self.fixed])
+
+    def record(self, head: bytes) -> tuple[float, ...]:
+        numbers = (_number(head[where], vr, place) for where, vr, place in self.numbers)
+        return *numbers, self.pixels.start, len(self.pixels)
+
+
+def _known(path: Path, layouts: Mapping[int, Sequence[_Layout]]) -> tuple[_Layout, bytes] | None:
+    """The file's header, if it is laid out as an earlier one was. Parsing names any fault."""
+    with suppress(OSError):
+        if alike := layouts.get(path.stat().st_size):
+            with path.open("rb", buffering=0) as file:
+                head = file.read(max(len(layout.head) for layout in alike))
+            return next(((layout, head) for layout in alike if layout.fits(head)), None)
+    return None
+
+
+def _number(value: bytes, vr: str, place: int) -> float:
+    if not value:
         return math.nan
-    vr = usual_vr if element.VR in (None, "UN", "OB", "OW") else element.VR
-    if code := BINARY.get(str(vr)):
-        return struct.unpack_from(f"<{code}", element.value, place * struct.calcsize(code))[0]
-    return float(element.value.split(b"\\")[place].strip(b"\0 ") or math.nan)
-
-
-def _record(parsed: Parsed) -> tuple[float, ...]:
-    assert parsed.pixels is not None
-    photons = parsed.dataset.get_item(PHOTONS, keep_deferred=True)
-    return (
-        *(_number(parsed.dataset, *where) for where in NUMBERS.values()),
-        parsed.pixels.start,
-        len(parsed.pixels),
-        getattr(photons, "value_tell", math.nan),
-        getattr(photons, "length", math.nan),
-    )
+    if code := BINARY.get(vr):
+        return struct.unpack_from(f"<{code}", value, place * struct.calcsize(code))[0]
+    return float(value.split(b"\\")[place].strip(b"\0 ") or math.nan)
 
 
 def _parse(path: Path) -> Parsed | None:
