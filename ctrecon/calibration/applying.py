@@ -45,14 +45,14 @@ def _upright(scan: Scan, tilt: float) -> Stack:
     across = -tilt * cone.row_positions_mm() / geometry.detector_spacing_mm
     along = tilt * geometry.detector_positions_mm() / cone.row_spacing_mm
 
-    def turned(view: np.ndarray) -> np.ndarray:
+    def turned(_: int, view: np.ndarray) -> np.ndarray:
         dead = ~np.isfinite(view)
         if dead.all():
             return view
         lines = shifted(shifted(fill_dead_rays(view), across[:, None]).T, along[:, None]).T
         return np.where(dead, np.nan, lines)
 
-    return scan.sinograms.swapped().map(turned).swapped()
+    return scan.sinograms.map_views(turned, cone.rows)
 
 
 def _from_skimage(scan: Scan) -> Scan:

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy import fft, ndimage
+from torch.nn import functional
 
 from ctrecon.geometry import ImageGrid, ScanGeometry
 
@@ -35,8 +37,11 @@ def _spare_bins(detectors: int, factor: int) -> tuple[int, int]:
 
 def binned(values: np.ndarray, factor: int) -> np.ndarray:
     """The mean of each `factor` detectors of (..., detectors)."""
+    if factor == 1:
+        return values
     margins = [(0, 0)] * (values.ndim - 1) + [_spare_bins(values.shape[-1], factor)]
-    return np.pad(values, margins, "edge").reshape(*values.shape[:-1], -1, factor).mean(axis=-1)
+    padded = np.pad(values, margins, "edge")
+    return np.mean([padded[..., start::factor] for start in range(factor)], axis=0)
 
 
 def binned_geometry(geometry: ScanGeometry, factor: int) -> ScanGeometry:
@@ -52,6 +57,13 @@ def from_skimage_centre(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGr
     x_mm, y_mm = columns * grid.column_spacing_mm, -rows * grid.row_spacing_mm
     shift = (x_mm * np.cos(angles) + y_mm * np.sin(angles)) / geometry.detector_spacing_mm - bins
     return shifted(lines, shift)
+
+
+def resampled(view: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """At (..., 2) columns and rows from its middle. Its edges stand in for what is beyond them."""
+    grid = torch.tensor(places * 2 / view.shape[::-1], dtype=torch.float32)
+    values = torch.tensor(np.ascontiguousarray(view))[None, None]
+    return functional.grid_sample(values, grid[None], "bicubic", "border", False)[0, 0].numpy()
 
 
 def shifted(lines: np.ndarray, by: np.ndarray) -> np.ndarray:

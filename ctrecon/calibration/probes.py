@@ -8,6 +8,7 @@ import numpy as np
 from ctrecon.calibration.noise import fill_dead_rays
 from ctrecon.coverage import spans_mm
 from ctrecon.errors import InputError
+from ctrecon.geometry import ScanGeometry
 from ctrecon.scan import Scan
 from ctrecon.series import Stack, axial_planes
 
@@ -57,7 +58,8 @@ def sections(scan: Scan) -> Scan:
         rows = np.unique(level[np.linspace(0, len(level) - 1, MOST_SECTIONS).round().astype(int)])
         views = list(range(0, geometry.views, math.ceil(geometry.views / MOST_VIEWS)))
         lines = np.asarray(scan.sinograms.select_lines(views).select(rows.tolist()))
-    angles = geometry.turned_rad[views]
+    lines, turns = _steadied(lines, geometry.with_views(views))
+    angles = geometry.turned_rad[views] + turns
     angles = angles - math.tau * round(float(np.median(angles)) / math.tau)
     return replace(
         scan,
@@ -67,6 +69,17 @@ def sections(scan: Scan) -> Scan:
         depth=None,
         noise=replace(scan.noise, exposure=None),
     )
+
+
+def _steadied(lines: np.ndarray, geometry: ScanGeometry) -> tuple[np.ndarray, np.ndarray | float]:
+    """The rays of a gantry that wobbles, as a steady one has them; and what each angle gains."""
+    (normals, own), steady = geometry.lines(), geometry.distances_mm()
+    middle = np.abs(steady).argmin()
+    if np.abs(own[:, middle] - steady[middle]).max() <= geometry.ray_spacing_mm / 2:
+        return lines, 0.0
+    moved = [[np.interp(steady, *view) for view in zip(own, row, strict=True)] for row in lines]
+    central = [np.interp(0, *view) for view in zip(own, normals, strict=True)]
+    return np.array(moved, np.float32), central - geometry.table[:, 0]
 
 
 def is_exact(scan: Scan) -> bool:

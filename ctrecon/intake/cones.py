@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrecon.coverage import seen_heights_mm, seen_slices
+from ctrecon.coverage import seen_heights_mm, seen_slices, spans_mm
 from ctrecon.errors import InputError
 from ctrecon.geometry import FEWEST_HELIX_VIEWS, ConeBeam, ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.intake.orbit import turned
@@ -83,10 +83,16 @@ def default_volume(geometry: ScanGeometry, grid: ImageGrid, options: Protocol) -
 
 
 def _orbit_mm(geometry: ScanGeometry) -> float:
-    """Its middle. A gantry that only sags about z = 0 circles there."""
-    heights = geometry.shifts_mm[0][:, 2]
-    sags = not geometry.is_helical and heights.min() <= 0 <= heights.max()
-    return 0.0 if sags else float(heights.min() + heights.max()) / 2
+    """Its middle. A gantry that only sags about z = 0 circles there, and a tilted one looks at
+    where its middle row crosses the axis."""
+    assert geometry.cone is not None
+    heights, rows = geometry.shifts_mm[0][:, 2], geometry.cone.row_positions_mm()
+    if not geometry.is_helical:
+        if heights.min() <= 0 <= heights.max():
+            return 0.0
+        if rows[0] > 0 or rows[-1] < 0:
+            return round(float(spans_mm(geometry, 0)[0].mean()), 6)
+    return float(heights.min() + heights.max()) / 2
 
 
 def with_wanted_slices(scan: Scan, options: Protocol) -> Scan:

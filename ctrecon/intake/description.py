@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ctrecon.calibration.detector import resampled
 from ctrecon.errors import InputError
 from ctrecon.geometry import ScanGeometry, angles_from_degrees
 from ctrecon.intake import orbit
@@ -43,10 +44,13 @@ def _from_file(found: Sinograms, options: ScanOptions) -> tuple[Stack, ScanGeome
             f"the data have (rows, views, detectors) = {stack.shape}, but {options.geometry_file} "
             f"has {listed} views{hint}"
         )
+    if (places := read.places) and (cone := read.geometry.cone):
+        notes.info("The views are resampled onto an upright detector of %d rows", cone.rows)
+        stack = stack.map_views(lambda view, lines: resampled(lines, places(view)), cone.rows)
     if read.reverses_detectors:
         stack = stack.pointwise(lambda lines: lines[:, ::-1])
     if read.reverses_rows:
-        stack = stack.select(range(rows)[::-1])
+        stack = stack.select(range(len(stack))[::-1])
     return stack, read.geometry
 
 

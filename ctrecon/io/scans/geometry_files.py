@@ -11,7 +11,7 @@ from ctrecon.io.scans.sinograms import DetectorFrame
 
 __all__ = ["FileGeometry", "read_geometry"]
 
-TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".npy")
+TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".geom", ".npy")
 SPACING_FLAGS = ("--detector-spacing", "--row-spacing")
 SAME_SPACING = 1e-3
 

@@ -1,27 +1,35 @@
 """Source and detector as vectors for each view, and the `ScanGeometry` that has the same rays."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry, Shifts
+from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry, Shifts, centred_mm
 
-# How far a pixel may lie from where the geometry puts it.
+# How far a pixel may lie from where the geometry puts it, before the views are resampled.
 MISPLACED_PIXELS = 0.1
+# How far past the outermost row that row may stand in for what was not measured.
+GUESSED_ROWS = 1.5
 # Shifts that all stay below this are rounding, as in a table of six digits.
 NO_SHIFT_PIXELS = 0.01
 
 
 @dataclass(frozen=True)
 class FileGeometry:
-    """A geometry, and which axes of the data must be reversed to fit it."""
+    """A geometry, and which axes of the data must be reversed to fit it.
+
+    If the detector was not upright, the data must first be resampled: `places` gives for a view the
+    column and the row, from its middle, at which each of the geometry's rays was measured.
+    """
 
     geometry: ScanGeometry
     reverses_detectors: bool
     reverses_rows: bool
+    places: Callable[[int], np.ndarray] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -46,9 +54,8 @@ def shift_table(shifts_mm: np.ndarray, pixel_mm: float) -> Shifts:
 
 
 def fit_geometry(poses: Poses, rows: int, detectors: int, path: Path) -> FileGeometry:
-    """Refuses what shifts of an upright detector cannot express."""
-    width_mm = _spacing_mm(poses.column_steps, detectors, path)
-    height_mm = _spacing_mm(poses.row_steps, rows, path)
+    """An upright detector with shifts, in the place of one that may be rolled or tilted."""
+    width_mm, height_mm = (_spacing_mm(s, path) for s in (poses.column_steps, poses.row_steps))
     _check_axis(poses, path)
     # A detector's own direction gives the angle, so that its yaw becomes a shift of the source.
     angles = np.arctan2(poses.column_steps[:, 1], poses.column_steps[:, 0])
@@ -56,8 +63,13 @@ def fit_geometry(poses: Poses, rows: int, detectors: int, path: Path) -> FileGeo
     downwards = poses.row_steps[:, 2] < 0
     if len(set(backwards)) > 1 or len(set(downwards)) > 1:
         raise InputError(f"the detector in {path} is flipped in some views; store them all alike")
+    across = width_mm * np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
+    along = np.outer(1 - 2 * downwards, [0, 0, height_mm])
     angles += math.pi * backwards
-    _check_upright(poses, angles, np.array([detectors, rows]), path)
+    if not (_turned(poses.middles - poses.sources, angles)[:, 1] > 0).all():
+        raise InputError(f"in {path} the source lies on the detector; check the distances")
+    upright = replace(poses, column_steps=across, row_steps=along)
+    poses, rows, places = _resampling(poses, upright, rows, detectors, path)
 
     if poses.radius_mm:
         angles, fan, offset_mm, detector = _place_arc(poses, angles, path)
@@ -76,7 +88,7 @@ def fit_geometry(poses: Poses, rows: int, detectors: int, path: Path) -> FileGeo
     geometry = ScanGeometry(
         tuple(angles % math.tau), detectors, width_mm, _tidy(offset_mm), fan, cone
     )
-    return FileGeometry(geometry, bool(backwards[0]), bool(downwards[0]))
+    return FileGeometry(geometry, bool(backwards[0]), bool(downwards[0]), places)
 
 
 def _place_panel(poses: Poses, angles: np.ndarray, path: Path) -> tuple[FanBeam, float, np.ndarray]:
@@ -123,15 +135,10 @@ def _turned(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return np.stack([in_plane.real, in_plane.imag, vectors[:, 2]], axis=1)
 
 
-def _spacing_mm(steps: np.ndarray, count: int, path: Path) -> float:
+def _spacing_mm(steps: np.ndarray, path: Path) -> float:
     lengths = np.linalg.norm(steps, axis=1)
     if not lengths.all():
         raise InputError(f"{path} gives pixels of no size; check its columns")
-    if np.abs(lengths / lengths.mean() - 1).max() * count / 2 > MISPLACED_PIXELS:
-        raise InputError(
-            f"the pixel spacing in {path} varies by view, from {lengths.min():g} to "
-            f"{lengths.max():g} mm; resample the views to one spacing"
-        )
     return float(f"{lengths.mean():.12g}")
 
 
@@ -151,24 +158,49 @@ def _check_axis(poses: Poses, path: Path) -> None:
         )
 
 
-def _check_upright(poses: Poses, angles: np.ndarray, counts: np.ndarray, path: Path) -> None:
-    """By how far the corners move, as the source sees them, when the detector is set upright."""
-    column, row, ray = (
-        _turned(each, angles)
-        for each in (poses.column_steps, poses.row_steps, poses.middles - poses.sources)
-    )
-    if not (ray[:, 1] > 0).all():
-        raise InputError(f"in {path} the source lies on the detector; check the distances")
-    halves, pixel_mm = counts / 2, np.abs([column[:, 0], row[:, 2]]).T
-    slopes = (np.abs(ray[:, ::2]) + halves * pixel_mm) / ray[:, 1:2]
-    rolls = np.abs([row[:, 0], column[:, 2]]).T
-    faults = {
-        "rolled in its plane (RTK's InPlaneAngle)": rolls * halves[::-1],
-        "tilted against the axis (RTK's OutOfPlaneAngle)": np.abs(row[:, 1:2]) * halves[1] * slopes,
-    }
-    for fault, moved_mm in faults.items():
-        if (moved := (moved_mm / pixel_mm).max()) > MISPLACED_PIXELS:
-            raise InputError(
-                f"the detector in {path} is {fault}, which moves a corner by {moved:.2g} pixels "
-                "and cannot be modelled; resample the views onto an upright detector"
-            )
+def _resampling(
+    real: Poses, upright: Poses, rows: int, detectors: int, path: Path
+) -> tuple[Poses, int, Callable[[int], np.ndarray] | None]:
+    """The upright detector, cut to the rows that the real one covers in every view; their number;
+    and `FileGeometry.places`."""
+    column, row = centred_mm(detectors, 1), centred_mm(rows, 1)
+    edges = column[[0, detectors // 2, -1]]
+    met = np.array([_met(real, upright, view, edges, row) for view in range(len(real.sources))])
+    if np.abs(met - np.dstack(np.meshgrid(edges, row))).max() <= MISPLACED_PIXELS:
+        return upright, rows, None
+    row = row[np.abs(met[..., 1]).max(axis=(0, 2)) <= row[-1] + GUESSED_ROWS]
+    if not len(row):
+        raise InputError(
+            f"the detector in {path} is rolled so far that no level row lies within its {rows} "
+            "rows; check its steps, or give more of its rows"
+        )
+    cut = replace(upright, middles=upright.middles + row.mean() * upright.row_steps)
+    return cut, len(row), lambda view: _met(real, upright, view, column, row)
+
+
+def _met(real: Poses, upright: Poses, view: int, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Where the rays to those pixels of `upright` meet the real detector: (rows, columns, 2).
+
+    Both count pixels from the middle, which the two detectors share.
+    """
+    source, radius = real.sources[view] - real.middles[view], real.radius_mm
+
+    def axes(poses: Poses) -> np.ndarray:
+        """As columns: its two steps, and a millimetre towards the source."""
+        steps = poses.column_steps[view], poses.row_steps[view]
+        normal = np.cross(*steps)
+        return np.column_stack([*steps, normal * np.sign(normal @ source) / np.linalg.norm(normal)])
+
+    own, other = axes(real), axes(upright)
+    width, other_width = (np.linalg.norm(each[:, 0]) for each in (own, other))
+    bend = column * other_width / radius if radius else 0 * column
+    level = [column * np.sinc(bend / np.pi), 0 * column, radius * (1 - np.cos(bend))]
+    start, change = np.linalg.solve(own, source), np.linalg.solve(own, other)
+    ray = (change @ level - start[:, None])[:, None] + change[:, 1, None, None] * row[:, None]
+    if not radius:
+        return np.dstack(start[:2, None, None] - start[2] / ray[2] * ray[:2])
+    # In the cylinder's section, as complex numbers from its centre.
+    first, step = radius - start[2] + 1j * width * start[0], -ray[2] + 1j * width * ray[0]
+    nearest = -(first / step).real
+    way = nearest + np.sqrt(nearest**2 + (radius**2 - abs(first) ** 2) / np.abs(step) ** 2)
+    return np.dstack([np.angle(first + way * step) * radius / width, start[1] + way * ray[1]])

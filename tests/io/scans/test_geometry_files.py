@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from ctrecon.calibration.detector import resampled
 from ctrecon.errors import InputError
 from ctrecon.geometry import ConeBeam, FanBeam
 from ctrecon.io.scans.formats import read_measurements
 from ctrecon.io.scans.geometry_files import read_geometry
+from ctrecon.io.scans.poses import Poses, fit_geometry
 from ctrecon.io.scans.sinograms import DetectorFrame
 from tests.ct_pd import chords
 from tests.io.scans.rays import ends, fitted
@@ -32,18 +34,21 @@ def test_our_rays_see_the_ball_that_rtk_projected(name):
     np.testing.assert_allclose(fitted(views.stack, found), ours, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in SCANS if "cylinder" not in name])
+@pytest.mark.parametrize("name", [n for n in SCANS if "cylinder" not in n] + ["rolled", "tilted"])
 def test_points_on_our_rays_reach_the_same_pixel_by_rtks_matrices(name):
-    views, found = rtk_scan(name)
+    frame = rtk_scan(name if name in SCANS else "plain")[0].frame
+    found = read_geometry(RTK / f"{name}.xml", ROWS, COLUMNS, frame, UNSAID)
     texts = [each.text for each in ElementTree.parse(RTK / f"{name}.xml").iter("Matrix")]
     matrices = np.array([text.split() for text in texts], float).reshape(-1, 3, 4)
     sources, pixels = ends(found.geometry)
     points = fitted(0.4 * sources + 0.6 * pixels, found)[..., [0, 2, 1]]
     seen = np.einsum("vij,rvcj->rvci", matrices, np.insert(points, 3, 1, axis=-1))
-    frame = views.frame
     index = (seen[..., :2] / seen[..., 2:] - frame.origin_mm) / frame.spacing_mm * frame.signs
-    row, _, column = np.indices(views.stack.shape)
-    np.testing.assert_allclose(index, np.stack([column, row], axis=-1), atol=1e-6)
+    row, _, column = np.indices((ROWS, len(matrices), COLUMNS))
+    wanted = np.stack([column, row], axis=-1)
+    if name not in SCANS:
+        wanted = np.stack([*map(found.places, range(4))], axis=1) + wanted.mean(axis=(0, 1, 2))
+    np.testing.assert_allclose(index, wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +79,6 @@ def test_bare_views_need_the_spacing_and_are_centred():
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        ("rolled", "", "", "rolled.*InPlaneAngle"),
-        ("tilted", "", "", "tilted.*OutOfPlaneAngle"),
         ("parallel", "", "", "parallel beam"),
         ("open_jaws", "USup>66", "USup>55", "CollimationUSup"),
         ("open_jaws", "VInf>42", "VInf>30", "CollimationVInf"),
@@ -187,9 +190,39 @@ def scaled(vectors, where, factor):
 
 
 def test_a_roll_is_judged_by_how_far_it_moves_a_corner(tmp_path):
-    read_table(tmp_path, rolled(cone_vec(), 0.2))
-    with pytest.raises(InputError, match="rolled in its plane"):
-        read_table(tmp_path, rolled(cone_vec(), 0.2), columns=200)
+    assert read_table(tmp_path, rolled(cone_vec(), 0.2)).places is None
+    assert read_table(tmp_path, rolled(cone_vec(), 0.2), columns=200).places
+    assert read_table(tmp_path, rolled(cone_vec(), 3), columns=200).geometry.cone.rows == ROWS - 6
+    with pytest.raises(InputError, match="no level row"):
+        read_table(tmp_path, rolled(cone_vec(), 10), columns=200)
+
+
+@pytest.mark.parametrize("radius_mm", [0, 450])
+@pytest.mark.parametrize("signs", [(1, 1), (-1, 1), (1, -1)])
+def test_views_of_any_pose_are_resampled_to_the_rays_of_our_geometry(signs, radius_mm):
+    random, (rows, columns) = np.random.default_rng(0), (30, 60)
+    source, middle, column, row = cone_vec().swapaxes(0, 1)
+    turns = Rotation.from_rotvec(random.normal(0, 0.06, (7, 3)))
+    column, row = signs[0] * turns.apply(column), signs[1] * turns.apply(row)
+    row[3] *= 1.05
+    across, along = (np.arange(count) - (count - 1) / 2 for count in (columns, rows))
+    pixels = middle[:, None] + along[:, None, None, None] * row[:, None]
+    if radius_mm:
+        bend = 1.5 * across[:, None] / radius_mm
+        inwards = turns.apply(source)[:, None] / 300
+        arc = np.sin(bend) * column[:, None] / 1.5 + (1 - np.cos(bend)) * inwards
+        pixels = pixels + radius_mm * arc
+    else:
+        pixels = pixels + across[:, None] * column[:, None]
+
+    def blob(*ends):
+        return sum(chords(*ends, center=(8, 5, -4), radius=size) ** 4 for size in (12, 13))
+
+    measured = blob(source[:, None], pixels).astype(np.float32)
+    found = fit_geometry(Poses(source, middle, column, row, radius_mm), rows, columns, Path("p"))
+    upright = [resampled(measured[:, view], found.places(view)) for view in range(7)]
+    wanted = blob(*ends(found.geometry))
+    assert np.abs(fitted(np.stack(upright, axis=1), found) - wanted).max() < 0.02 * wanted.max()
 
 
 @pytest.mark.parametrize(
@@ -197,7 +230,6 @@ def test_a_roll_is_judged_by_how_far_it_moves_a_corner(tmp_path):
     [
         (rolled(cone_vec(), 90), "quarter turn"),
         (cone_vec()[..., [0, 2, 1]], "another axis"),
-        (scaled(cone_vec(), np.s_[3, 2], 1.05), "varies by view"),
         (scaled(cone_vec(), np.s_[3, 2], -1), "flipped in some views"),
         (scaled(cone_vec(), np.s_[:, 3], 0), "no size"),
         (scaled(cone_vec(detector_mm=0), np.s_[:, 0], 1 / 300), "parallel3d_vec"),
