@@ -178,7 +178,8 @@ class _Layout:
     @staticmethod
     def of(parsed: Parsed, path: Path) -> "_Layout":
         assert parsed.pixels is not None
-        head, values = np.fromfile(path, "u1", parsed.pixels.start), {}
+        head = np.fromfile(path, "u1", parsed.pixels.start)
+        values: dict[int, tuple[slice, str | None]] = {}
         for dataset in parsed.meta, parsed.dataset:
             for tag in dataset.keys():  # noqa: SIM118
                 raw = dataset.get_item(tag, keep_deferred=True)
