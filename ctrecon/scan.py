@@ -64,7 +64,8 @@ class Scan:
     says where those lie. `grid`, `planes`, `header` and `units` describe the series to reconstruct.
     `faultless` says that the rays have no fault of a real scanner, so that none is sought.
     Unless the scan `is_sized`, its lengths count detectors and not millimetres.
-    The last three fields are not stored.
+    If `grid` is a targeted field, `surround` holds the whole patient. The last four fields are not
+    stored.
     """
 
     sinograms: Stack
@@ -80,6 +81,7 @@ class Scan:
     faultless: bool = False
     is_sized: bool = True
     matrix: Matrix | None = None
+    surround: ImageGrid | None = None
     calibration: Calibration = field(default_factory=Calibration)
 
     def __post_init__(self) -> None:
@@ -197,7 +199,8 @@ class Scan:
         return self.select_views(sorted(order[np.arange(count) * views // count].tolist()))
 
     def series(self, images: Stack) -> Series:
-        return Series(images, self.grid, self.planes, self.header, self.units)
+        grid = ImageGrid(*self.grid.shape, self.grid.row_spacing_mm, self.grid.column_spacing_mm)
+        return Series(images, grid, self.planes, self.header, self.units)
 
     def placement(self) -> Series:
         """The series to reconstruct, all zeros: for what needs its geometry and header alone."""

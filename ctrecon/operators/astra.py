@@ -12,13 +12,17 @@ from torch import Tensor
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
+from ctrecon.region import center_of
 
 
 def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -> str | None:
     """What ASTRA cannot do about this scan, if anything."""
     if geometry.fan and geometry.fan.curved:
         return "a curved detector"
+    if any(center_of(grid)):
+        return "a field off the axis"
     if not math.isclose(grid.row_spacing_mm, grid.column_spacing_mm, rel_tol=1e-6):
         return "pixels that are not square"
     if device.type != "cpu" and not (device.type == "cuda" and astra.use_cuda()):
@@ -41,6 +45,9 @@ class AstraRadon(Radon):
     ) -> None:
         super().__init__(grid, geometry)
         self.kernels = kernels
+
+    def on_plane(self, grid: ImageGrid) -> Radon:
+        return JosephRadon(grid, self.geometry)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._run(astra.projector.direct_FP, 0, x, self.geometry.shape)

@@ -6,6 +6,7 @@ The adjoint is the two steps transposed, and so is exact.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ScanGeometry, VolumeGrid
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators import cone_sampling, filters
 from ctrecon.operators.rays import Crossings, Depths, bin_by_depth, trace
 from ctrecon.operators.transform import Radon, untraced
@@ -56,6 +57,9 @@ class ConeRadon(Radon):
         )
         self.image_shape = volume.shape
         self.measurement_shape = (geometry.cone.rows, *geometry.shape)
+
+    def on_plane(self, grid: ImageGrid) -> Radon:
+        return ConeRadon(replace(self.volume, plane=grid), self.geometry, self.used)
 
     @untraced
     def forward(self, x: Tensor) -> Tensor:
@@ -109,7 +113,7 @@ class ConeRadon(Radon):
     def _ray_gains(self) -> np.ndarray:
         return super()._ray_gains() * self.used[..., None] * self._rows_a_slice
 
-    def _crossing_views(self) -> float:
+    def crossing_views(self) -> float:
         return self.geometry.views / self._views_over_a_slices
 
     @property

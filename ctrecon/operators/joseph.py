@@ -41,6 +41,3 @@ class JosephRadon(Radon):
 
     def _device_rays(self) -> np.ndarray:
         return sampling.ray_table(self.grid, trace(self.grid, self.geometry))
-
-
-SampledRadon = SparseRadon = JosephRadon

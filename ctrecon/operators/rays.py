@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.region import center_of
 
 
 class Crossings(NamedTuple):
@@ -19,8 +20,16 @@ class Crossings(NamedTuple):
     step_mm: np.ndarray
 
 
+def lines_about(grid: ImageGrid, geometry: ScanGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The geometry's `lines`, with their distances from the grid's middle."""
+    (angle, distance), (x_mm, y_mm) = geometry.lines(), center_of(grid)
+    return angle, distance - x_mm * np.cos(angle) - y_mm * np.sin(
+        angle
+    ) if x_mm or y_mm else distance
+
+
 def trace(grid: ImageGrid, geometry: ScanGeometry) -> Crossings:
-    angle, distance = geometry.lines()
+    angle, distance = lines_about(grid, geometry)
     # In pixels from the centre, a ray is per_column * column + per_row * row = distance.
     per_column = np.cos(angle) * grid.column_spacing_mm
     per_row = -np.sin(angle) * grid.row_spacing_mm
@@ -58,9 +67,11 @@ def bin_by_depth(volume: VolumeGrid, geometry: ScanGeometry, rays: Crossings, bi
     """The bins of a view divide evenly the depths at which any of its rays meets the image."""
     assert geometry.cone is not None
     grid, (to_axis, length), angle = volume.plane, geometry.lengths_mm(), geometry.lines()[0]
+    x_mm, y_mm = center_of(grid)
+    to_middle = to_axis + y_mm * np.cos(angle) - x_mm * np.sin(angle) if x_mm or y_mm else to_axis
     per_row = -np.cos(angle) * grid.row_spacing_mm / length
     per_column = -np.sin(angle) * grid.column_spacing_mm / length
-    corner = (to_axis / length) - (per_row * (grid.rows - 1) + per_column * (grid.columns - 1)) / 2
+    corner = to_middle / length - (per_row * (grid.rows - 1) + per_column * (grid.columns - 1)) / 2
     per_pixel = np.where(rays.is_flat, per_row, per_column)
     per_line = np.where(rays.is_flat, per_column, per_row) + rays.slope * per_pixel
     first = corner + rays.first * per_pixel

@@ -17,6 +17,8 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, centred_mm, check_source_outside
 from ctrecon.operators import filters
 from ctrecon.operators.linear import Map, Operator, batched, ratio
+from ctrecon.operators.rays import lines_about
+from ctrecon.region import center_of
 from ctrecon.support.arrays import Array
 from ctrecon.support.tables import suggestion
 
@@ -58,6 +60,10 @@ class Radon(Operator):
         turned = copy.copy(self)
         turned.geometry = replace(self.geometry, angles_rad=angles_rad)
         return turned
+
+    def on_plane(self, grid: ImageGrid) -> "Radon":
+        """The same rays through other pixels."""
+        return type(self)(grid, self.geometry)
 
     def constant(self, make: Any, like: Tensor, *arguments: object) -> Tensor:
         """The array that `make` returns, kept with the device and type of `like`."""
@@ -110,9 +116,9 @@ class Radon(Operator):
             from ctrecon.operators.kernels.smearing import smear_slices
 
             return smear_slices(self._checked(filtered, detector.shape), self.grid, detector)
-        grid, geometry = self.grid, detector
-        x = self.constant(centred_mm, filtered, grid.columns, grid.column_spacing_mm)
-        y = self.constant(centred_mm, filtered, grid.rows, -grid.row_spacing_mm)
+        grid, geometry, (x_mm, y_mm) = self.grid, detector, center_of(self.grid)
+        x = self.constant(centred_mm, filtered, grid.columns, grid.column_spacing_mm) + x_mm
+        y = self.constant(centred_mm, filtered, grid.rows, -grid.row_spacing_mm) + y_mm
         half_detector = geometry.detectors * geometry.detector_spacing_mm / 2
         views = max(1, CHUNK_POINTS // (grid.rows * grid.columns))
         angles = self.constant(self._angles, filtered)[:, None, None]
@@ -153,7 +159,7 @@ class Radon(Operator):
 
     def _ray_gains(self) -> np.ndarray:
         """A A^T for one view and a smooth signal: it grows with a ray's length in the image."""
-        angle, distance = self.geometry.lines()
+        angle, distance = lines_about(self.grid, self.geometry)
         height, width = self.grid.extent_mm
         cos, sin = np.abs(np.cos(angle)), np.abs(np.sin(angle))
         inside = (width * cos + height * sin) / 2 - np.abs(distance)
@@ -169,7 +175,7 @@ class Radon(Operator):
         length = filters.padded_length(geometry.detectors)
         frequency = np.fft.rfftfreq(length, geometry.ray_spacing_mm)
         extent = math.sqrt(math.prod(self.grid.extent_mm))
-        views, arc_rad = self._crossing_views(), self._ray_weights().sum(axis=0).mean()
+        views, arc_rad = self.crossing_views(), self._ray_weights().sum(axis=0).mean()
         overlap = views / arc_rad / np.hypot(frequency * extent, 1 / arc_rad)
         interpolation = np.sinc(np.minimum(0.9 * frequency * pixel, 1)) ** 4
         return np.hypot(1, overlap) * np.maximum(interpolation, SMALLEST_GAIN)
@@ -180,7 +186,7 @@ class Radon(Operator):
     def _ramp(self) -> np.ndarray:
         return filters.ramp_response(self.geometry)
 
-    def _crossing_views(self) -> float:
+    def crossing_views(self) -> float:
         return self.geometry.views
 
     def _angles(self) -> np.ndarray:

@@ -18,13 +18,22 @@ from ctrecon.options.running import (
     Watched,
     Weights,
 )
-from ctrecon.options.scan import Choice, Identity, Placement, Protocol, ScanOptions
+from ctrecon.options.scan import Choice, Identity, Placement, Protocol, ScanOptions, TargetedField
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
 class ReconstructOptions(
-    MethodChoice, PriorChoice, Weights, Sampling, ScanOptions, Seeded, Sharing, Overwriting, Watched
+    MethodChoice,
+    PriorChoice,
+    Weights,
+    Sampling,
+    ScanOptions,
+    TargetedField,
+    Seeded,
+    Sharing,
+    Overwriting,
+    Watched,
 ):
     first = (
         *("out", "views", "size", "photons", "geometry"),

@@ -71,6 +71,17 @@ class Grid(Options):
         return size.lower().split("x") if isinstance(size, str) and "x" in size.lower() else size
 
 
+class TargetedField(Options):
+    title = "The result's grid"
+
+    fov_mm: PositiveFloat | None = option(
+        None, "Reconstruct only a field so wide, on --size pixels or else on 512."
+    )
+    center_mm: Annotated[
+        tuple[float, ...], BeforeValidator(_numbers), Field(min_length=2, max_length=2)
+    ] = option((0.0, 0.0), "The field's middle, in mm right of and above the axis.", metavar="X,Y")
+
+
 class Scanner(Options):
     title = "The scanner"
 

@@ -110,7 +110,7 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> N
         notes.info("Each %d detectors were joined into one", factor)
     if (factor := joined_rows(job.scan)) > 1:
         notes.info("Each %d detector rows were joined into one", factor)
-    if job.solver.fits_model and _count(figures, "widened_side"):
+    if job.solver.fits_model and _count(figures, "widened_side") and not job.scan.surround:
         side = figures["widened_side"].max()
         notes.info("The image was cut from one of up to %d pixels, which holds the object", side)
     if metal := _count(figures, "has_metal"):
@@ -133,7 +133,7 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     if job.solver.fits_model and _count(figures, "overfills_grid"):
         notes.warning(
             "The object reaches beyond the image's %.4g mm; raise --size or --pixel-size",
-            min(scan.grid.extent_mm),
+            min((scan.surround or scan.grid).extent_mm),
         )
     photons = figures["photons"] * max(1, USUAL_RAY_MM / scan.geometry.ray_spacing_mm)
     starved = (photons[:, None] < STARVED_PHOTONS).all(axis=2).any(axis=1)

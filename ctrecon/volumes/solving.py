@@ -23,6 +23,7 @@ from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import Capacity
+from ctrecon.volumes.field import narrowed
 from ctrecon.volumes.posing import Posed, joined, pose
 from ctrecon.volumes.tiles import Tile, slice_values
 
@@ -100,11 +101,18 @@ class TileSolver:
         """`sinograms` are those of the tile, if they have been read."""
         scan, part = self.scan, tile.part_of(self.scan)
         lines = np.asarray(part.sinograms) if sinograms is None else sinograms
-        rays = completed(part, corrected(part, lines, joined_rows(scan)))
+        rays, whole = corrected(part, lines, joined_rows(scan)), scan.surround or scan.grid
+        rays = completed(replace(part, grid=whole), replace(rays, grid=whole))
         # Bare arrays do not say how far apart their slices are, or that they are neighbours.
         couples = self.volume and all(p.thickness_mm or p.source_uid for p in scan.planes)
         fits_model = self.solver.fits_model
-        return pose(scan, tile, rays, self._projector, fits_model=fits_model, couples=couples)
+        posed = pose(scan, tile, rays, self._projector, fits_model=fits_model, couples=couples)
+        if not (scan.surround and fits_model):
+            return posed
+        noise = Noise(self.seed, 0, posed.keys)
+        return narrowed(
+            posed, self.solver(joined([posed], self.device), self.prior, noise), scan.grid
+        )
 
     def solve(self, tile: Tile) -> Solved:
         return next(self.solve_each([self.posed(tile)]))[1]

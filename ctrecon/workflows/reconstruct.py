@@ -17,6 +17,7 @@ from ctrecon.support.devices import choose_device
 from ctrecon.support.memory import check_memory
 from ctrecon.support.notes import recording_warnings
 from ctrecon.volumes.capacity import least_host_bytes
+from ctrecon.volumes.field import focused
 from ctrecon.volumes.fit_report import warn_of_unfamiliar_scan
 from ctrecon.volumes.resuming import solve_into
 from ctrecon.volumes.solving import TileSolver
@@ -40,12 +41,14 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
     files = source, options.prior, options.weights, options.angles_deg, options.geometry_file
     with recording_warnings() as warnings:
         # 1. Read or simulate.
-        whole, wanted = open_scan(given, options, options.seed)
+        whole, wanted = open_scan(given, _for_whole_patient(options), options.seed)
         wanted = identified(wanted, options, options.out)
         # 2. Calibrate.
         scan = calibrated(wanted, calibrate(whole, options))
         # 3. Cut into tiles.
         tiles = tiles_of(scan)
+        if options.fov_mm:
+            scan = focused(scan, options.fov_mm, options.center_mm, options.size)
         job = _job(scan, tiles, solver, options)
         with claim_output(job, options, paths_among(*files)) as output:
             # 4. Run the method.
@@ -56,6 +59,15 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
     if result and options.check:
         return replace(result, check=check_lesions(job, result.series))
     return result
+
+
+def _for_whole_patient(options: ReconstructOptions) -> ReconstructOptions:
+    """Beside --fov, --size counts the field's pixels."""
+    if options.fov_mm is None:
+        options.refuse(["center_mm"], "without --fov")
+        return options
+    options.refuse(["ideal"], "beside --fov")
+    return options.model_copy(update={"size": None})
 
 
 def _solver(options: ReconstructOptions) -> Solver:

@@ -77,7 +77,7 @@ def test_torch_compile_never_looks_into_a_kernel(monkeypatch):
         "thread_count",
         lambda n: traced.append(torch.compiler.is_compiling()) or counted(n),
     )
-    torch.compile(everything, backend="eager")(operator, images(operator, 1))
+    torch.compile(lambda x: operator.forward(x), backend="eager")(images(operator, 1))
     assert traced and not any(traced)
 
 

@@ -30,6 +30,7 @@ from ctrecon.operators.kernels.lanes import (
 )
 from ctrecon.operators.kernels.sheets import Lanes, blank, groups, records
 from ctrecon.operators.kernels.threads import in_parts
+from ctrecon.region import center_of
 
 WIDE = 8
 STRIP = (0,) * WIDE
@@ -60,7 +61,10 @@ class _Canvas:
             np.arange(count * TILE).clip(max=side - 1) - (side - 1) / 2
             for count, side in zip(self.tiles, grid.shape, strict=True)
         )
-        points = np.meshgrid(columns * grid.column_spacing_mm, rows * -grid.row_spacing_mm)
+        x_mm, y_mm = center_of(grid)
+        points = np.meshgrid(
+            x_mm + columns * grid.column_spacing_mm, y_mm - rows * grid.row_spacing_mm
+        )
         tiled = like.new_tensor(np.array(points)).view(2, self.tiles[0], TILE, -1, TILE)
         self.points = tiled.transpose(2, 3).reshape(2, -1, wide).transpose(0, 1).contiguous()
         self.sums = blank(like, len(self.points), slices, wide)
@@ -177,18 +181,19 @@ def _on_detector(view: Any, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
         position, weight = across * scale + view.aside, scale * nearness * view.weight
     else:
         distance = root(across * across + depth * depth)
-        nearness, tangent = 1 / distance, across / (depth + distance)  # of half the angle
-        series = 0 * x
-        for coefficient in ARCTAN:
-            series = series * (tangent * tangent) + coefficient
-        sin, cos = across * nearness, depth * nearness
-        miss = cos * view.aside - sin * view.ahead
-        arc = miss + miss * miss * miss * (1 / (6 * view.length**2))
-        scale = (view.length - sin * view.aside - cos * view.ahead) * nearness
-        position, weight = (
-            tangent * series * (2 * view.length) + arc,
-            scale * nearness * view.weight,
-        )
+        both = 1 / (distance * (depth + distance))  # one division serves for two
+        nearness, tangent = both * (depth + distance), both * distance * across  # of half the angle
+        square = tangent * tangent
+        series = square * ARCTAN[0] + ARCTAN[1]
+        for coefficient in ARCTAN[2:]:
+            series = series * square + coefficient
+        position, scale = tangent * series * (view.length + view.length), nearness * view.length
+        if view.aside or view.ahead:
+            sin, cos = across * nearness, depth * nearness
+            miss = cos * view.aside - sin * view.ahead
+            position += miss + miss * miss * miss * (1 / (6 * view.length**2))
+            scale = scale - (sin * view.aside + cos * view.ahead) * nearness
+        weight = scale * nearness * view.weight
     column = position * view.detectors_a_mm + view.middle
     before, way = split(at_most(at_least(column, 0), view.last))
     return before, way, weight, scale
