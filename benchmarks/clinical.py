@@ -6,6 +6,12 @@ few-views   the same for 18 parallel views, against the release's stored matrix;
 fbp         filtered back-projection of that fan, against the release
 fdk         FDK of a half-fan cone, against RTK's (`pip install itk-rtk`)
 volumes     the projector for that cone and for a helix, and helical FBP, against the release
+dense       the default method and FBP on that fan, against the release
+peers       the same against svmbir and mbirtorch (`pip install svmbir mbirtorch`), each tuned
+cone        the default method and FDK on that cone, from its file
+helix       the default method and FBP on a helix of DICOM-CT-PD files
+scaling     the default method with 16 times the views, and with 10 times the slices
+field       a field of 100 mm against that part of a whole image with its pixels
 
 Everything runs on as many threads as torch has: set OMP_NUM_THREADS, on an idle machine.
 """
@@ -15,8 +21,6 @@ import multiprocessing
 import resource
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -26,9 +30,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from release import ROOT, put_first, release_folder
 
-ROOT = Path(__file__).parents[1]
-RELEASE = "f58f204"
 BATCHES = 1, 2, 4, 6, 8, 16, 32
 # Two pixels a crossing, each with a multiplication and an addition.
 FLOP_A_CROSSING = 4
@@ -86,20 +89,6 @@ def pair_seconds(name: str, batch: int, rounds: int, views: int | None = None) -
 def fbp_seconds(name: str, batch: int, rounds: int, views: int | None = None) -> float:
     radon = operator(name, views)
     return seconds(partial(radon.fbp, torch.rand(batch, *radon.measurement_shape)), rounds) / batch
-
-
-def put_first(folder: str) -> None:
-    sys.path.insert(0, folder)
-
-
-@contextmanager
-def release_folder() -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "ctrecon"], cwd=ROOT, check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        yield folder
 
 
 @contextmanager
@@ -254,23 +243,26 @@ def volumes(_: Path) -> None:
             print(f"{what}, {geometry}: {whole:.3g} s, {whole / volume.slices:.3g} s a slice")
 
 
-RACES = {
-    race.__name__.replace("_", "-"): race for race in (projector, few_views, fbp, fdk, volumes)
-}
-
-
 def main() -> None:
+    import clinical_methods
     from common import parser
 
+    kernels = projector, few_views, fbp, fdk, volumes
+    races = {race.__name__.replace("_", "-"): race for race in (*kernels, *clinical_methods.RACES)}
     arguments = parser(__doc__)
     arguments.formatter_class = argparse.RawDescriptionHelpFormatter
-    arguments.add_argument("races", nargs="+", choices=RACES)
+    arguments.add_argument("races", nargs="+", choices=races)
+    arguments.add_argument("--keep", type=Path, default=Path("clinical"), help="for the scans")
     arguments.add_argument("--photons", type=float, help="a ray, for fdk; by default no noise")
     given = arguments.parse_args()
     for name in given.races:
         print(f"{name}, on {torch.get_num_threads()} threads", flush=True)
-        race = partial(fdk, photons=given.photons) if name == "fdk" else RACES[name]
-        race(given.data / "ct" / "series")
+        if races[name] not in kernels:
+            races[name](given.data, given.keep)
+        elif name == "fdk":
+            fdk(given.data / "ct" / "series", given.photons)
+        else:
+            races[name](given.data / "ct" / "series")
 
 
 if __name__ == "__main__":

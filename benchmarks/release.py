@@ -31,13 +31,19 @@ SCANS = {
 
 
 @contextmanager
-def both_sides() -> Iterator[list[ProcessPoolExecutor]]:
-    """A process that imports this checkout, and one that imports the release."""
+def release_folder() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
         subprocess.run(["git", "archive", "-o", archive, RELEASE, "ctrecon"], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
+        yield folder
+
+
+@contextmanager
+def both_sides() -> Iterator[list[ProcessPoolExecutor]]:
+    """A process that imports this checkout, and one that imports the release."""
+    with release_folder() as folder:
         start = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"), put_first)
         with start((str(ROOT),)) as ours, start((folder,)) as theirs:
             yield [ours, theirs]

@@ -20,8 +20,7 @@ from ctrecon.support.tables import Table
 # Learned sigmas are stored for the share that about 22 exact views fix of 256 pixels.
 USUAL_KNOWN_SHARE, LEAST_KNOWN_SHARE = 0.1, 0.025
 PROBE_SPREAD = 0.02
-# From so many views for each pixel of a side on, half the learned steps do as well.
-DENSE_VIEWS_A_PIXEL, FEWEST_DENSE_STEPS = 0.6, 6
+FEWEST_FIELD_STEPS = 12
 # The rule's steps add noise, which the mean of the last few cancels.
 STEPS_AN_AVERAGED_STEP = 6
 # The settings behind each column of a table of steps, after its sigmas.
@@ -105,10 +104,7 @@ def schedule_for(problem: Problem, prior: Denoiser, settings: McgSettings) -> Sc
     is_ct = isinstance(problem.operator, Radon)
     given = settings.model_dump(include=set(Rule._fields), exclude_none=True)
     own = prior.schedules.get(settings.schedule) if is_ct else None
-    rule = rule_for(problem.operator, settings.schedule, own)
-    if own and _is_dense(problem):
-        rule = rule._replace(steps=max(FEWEST_DENSE_STEPS, rule.steps // 2))
-    rule = rule._replace(**given)
+    rule = rule_for(problem.operator, settings.schedule, own)._replace(**given)
     is_as_trained = is_ct and settings.gradient == "carried"
     if is_as_trained and prior.schedules:
         table = _with_given(stretched(prior.schedules.values(), rule.steps), rule.table(), given)
@@ -124,25 +120,13 @@ def rule_for(operator: Operator, name: str = "default", own: LearnedSteps | None
     rule = RULES[name]._replace(steps=len(own)) if own else RULES[name]
     if not isinstance(operator, Radon):
         return rule
+    if isinstance(operator.grid, Region):  # its short rays let in more noise than few steps remove
+        rule = rule._replace(steps=max(rule.steps, FEWEST_FIELD_STEPS))
     if not is_limited_arc(operator.geometry):
         return rule._replace(cg_steps=5) if operator.is_volume else rule
     # The data leave coarse shapes open, and a missing wedge fills slowly.
     rule = rule._replace(sigma_max=0.7, cg_steps=6)
     return rule._replace(steps=2 * rule.steps, cg_steps=18) if own else rule
-
-
-def _is_dense(problem: Problem) -> bool:
-    """Whether noise limits the image, rather than missing views."""
-    operator = problem.operator
-    # A targeted field's short rays let in more of their noise, which takes all the steps to remove.
-    if (
-        problem.variance is None
-        or not isinstance(operator, Radon)
-        or isinstance(operator.grid, Region)
-    ):
-        return False
-    is_enough = operator.crossing_views() >= DENSE_VIEWS_A_PIXEL * max(operator.grid.shape)
-    return is_enough and not is_limited_arc(operator.geometry)
 
 
 @torch.no_grad()
