@@ -84,8 +84,8 @@ def mirrored_axis(scan: Scan) -> Axis | None:
 
 def _slopes(views: Stack) -> np.ndarray:
     """Of the mean view. A median of three keeps a bad channel from passing for an axis."""
-    lines = np.ma.masked_invalid(np.asarray(views))
-    mean = lines.mean(axis=1).filled(0)
+    is_alive = np.isfinite(lines := np.asarray(views))
+    mean = lines.sum(axis=1, where=is_alive) / is_alive.sum(axis=1).clip(min=1)
     slopes = ndimage.gaussian_filter1d(ndimage.median_filter(mean, 3, mode="nearest"), 1, order=1)
     return slopes[:, END_DETECTORS:-END_DETECTORS]
 

@@ -7,7 +7,7 @@ takes one detector row, (views, detectors), with no dead ray.
 import numpy as np
 from scipy import ndimage, signal
 
-from ctrecon.calibration.lines import averaged, running_median
+from ctrecon.calibration.lines import averaged, running_median, usual_view
 
 MOST_VIEWS, FEWEST_VIEWS = 90, 8
 # Closer views show the same anatomy, so that more of them do not make an estimate surer.
@@ -60,8 +60,8 @@ def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The usual step before each channel and after the last, beyond the local slope; its error."""
     steps = np.diff(lines)
     steps -= running_median(steps, SLOPE_CHANNELS)
-    usual = np.median(steps, axis=0)
-    spread = np.median(np.abs(steps - usual), axis=0) / NORMAL_MEDIAN
+    usual = usual_view(steps)
+    spread = usual_view(np.abs(steps - usual)) / NORMAL_MEDIAN
     spread = np.maximum(spread, ndimage.median_filter(spread, SLOPE_CHANNELS))
     doubt = MEDIAN_COST * spread / np.sqrt(min(len(lines), INDEPENDENT_VIEWS))
     # Where all channels are a little off, a bad one must stand out from them too.
@@ -119,8 +119,8 @@ def gain_ripple(lines: np.ndarray) -> np.ndarray:
         return errors
     lines = averaged(lines)
     detail = lines - signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
-    groups = np.array([np.median(part, axis=0) for part in np.array_split(detail, VIEW_GROUPS)])
-    usual = np.median(detail, axis=0)
+    groups = np.array([usual_view(part) for part in np.array_split(detail, VIEW_GROUPS)])
+    usual = usual_view(detail)
     doubt = ndimage.uniform_filter1d(groups.var(axis=0, ddof=1), 3).clip(1e-12) / VIEW_GROUPS
     # The quieter half of the channels say best how large the errors are.
     quiet = doubt <= np.median(doubt)

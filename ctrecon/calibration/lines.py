@@ -27,6 +27,12 @@ def averaged(row: np.ndarray) -> np.ndarray:
     return row[: len(row) // run * run].reshape(-1, run, row.shape[1]).mean(axis=1)
 
 
+def usual_view(views: np.ndarray) -> np.ndarray:
+    """Each channel's median. Sorting is vectorised, and so quicker than `np.median`."""
+    ordered, count = np.sort(views, axis=0), len(views)
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
 def running_median(values: np.ndarray, size: int) -> np.ndarray:
     """Along the last axis. SciPy is several times as fast on one long line."""
     half = size // 2
