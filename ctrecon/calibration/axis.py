@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, stats
+import scipy  # which loads its slow parts only when they are used
+from scipy import ndimage
 
 from ctrecon.calibration import coarse
 from ctrecon.calibration.consistency import Lattice
@@ -72,7 +73,7 @@ def mirrored_axis(scan: Scan) -> Axis | None:
         return None
     heights, offsets = np.transpose(clear) * [[1], [geometry.detector_spacing_mm]]
     if len(clear) >= FEWEST_BANDS:
-        tilt, offset_mm = stats.theilslopes(offsets, heights, method="joint")[:2]
+        tilt, offset_mm = scipy.stats.theilslopes(offsets, heights, method="joint")[:2]
         reach_mm = abs(tilt) * np.abs(heights).max()
         stray_mm = np.median(np.abs(offsets - offset_mm - tilt * heights))
         if reach_mm > max(
@@ -165,7 +166,7 @@ def _opposite_views(angles: np.ndarray) -> tuple[int, int] | None:
 def _mirror_center(view: np.ndarray, opposite: np.ndarray) -> float:
     """Edges are matched rather than values, which the detector's ends would dominate."""
     first, second = (ndimage.gaussian_filter1d(row, 2, order=1) for row in (view, opposite[::-1]))
-    match = signal.correlate(first, second)
+    match = scipy.signal.correlate(first, second)
     peak = int(match[1:-1].argmax()) + 1
     before, top, after = match[peak - 1 : peak + 2]
     refined = peak + (before - after) / (2 * (before - 2 * top + after) or 1)

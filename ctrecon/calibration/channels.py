@@ -5,7 +5,8 @@ takes one detector row, (views, detectors), with no dead ray.
 """
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # which loads its slow parts only when they are used
+from scipy import ndimage
 
 from ctrecon.calibration.lines import averaged, running_median, usual_view
 
@@ -118,7 +119,7 @@ def gain_ripple(lines: np.ndarray) -> np.ndarray:
     if len(lines) < 3 * VIEW_GROUPS or lines.shape[1] < 3 * RIPPLE_CHANNELS:
         return errors
     lines = averaged(lines)
-    detail = lines - signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
+    detail = lines - scipy.signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
     groups = np.array([usual_view(part) for part in np.array_split(detail, VIEW_GROUPS)])
     usual = usual_view(detail)
     doubt = ndimage.uniform_filter1d(groups.var(axis=0, ddof=1), 3).clip(1e-12) / VIEW_GROUPS

@@ -20,7 +20,9 @@ def joined_views(scan: Scan) -> int:
     step_rad = np.abs(np.diff(geometry.turned_rad)).max(initial=0)
     if scan.noise.ideal or scan.calibration.binning == 1 or not step_rad:
         return 1
-    radius_mm = min(max(scan.grid.extent_mm) / 2, np.abs(geometry.distances_mm()).max())
+    radius_mm = min(
+        max((scan.surround or scan.grid).extent_mm) / 2, np.abs(geometry.distances_mm()).max()
+    )
     count = int(np.clip(RIM_PIXELS * pixel_mm / (radius_mm * step_rad), 1, geometry.views))
     # A shift along the central ray moves the rim's rays by a part of itself.
     sideways = radius_mm / geometry.fan.source_distance_mm if geometry.fan else 0

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # which loads its slow parts only when they are used
+from scipy import ndimage
 
 from ctrecon.geometry import ImageGrid
 from ctrecon.support.resample import resize
@@ -49,7 +50,7 @@ def _kernel(diameter_mm: float, grid: ImageGrid) -> np.ndarray:
 
 def _disc_means(image: np.ndarray, diameter_mm: float, grid: ImageGrid) -> np.ndarray:
     kernel = _kernel(diameter_mm, grid).astype(float)
-    return signal.fftconvolve(image.astype(float), kernel / kernel.sum(), mode="same")
+    return scipy.signal.fftconvolve(image.astype(float), kernel / kernel.sum(), mode="same")
 
 
 def lesion_sites(hu: np.ndarray, grid: ImageGrid, diameter_mm: float, most: int = 1) -> list[Site]:
@@ -70,7 +71,9 @@ def disc_coverage(sites: Sequence[Site], grid: ImageGrid, diameter_mm: float) ->
     """How much of each pixel the discs at those sites cover."""
     centres = np.zeros(grid.shape)
     centres[tuple(np.transpose(sites))] = 1
-    coverage = signal.fftconvolve(centres, _kernel(diameter_mm, grid).astype(float), mode="same")
+    coverage = scipy.signal.fftconvolve(
+        centres, _kernel(diameter_mm, grid).astype(float), mode="same"
+    )
     return coverage.round(6).astype(np.float32)
 
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 
 from ctrecon.calibration.rays import binning, joined_rows
+from ctrecon.calibration.views import joined_views
 from ctrecon.scan import Scan
 from ctrecon.support.devices import free_bytes
 from ctrecon.volumes.tiles import Tile
@@ -27,7 +28,9 @@ def least_host_bytes(scan: Scan, tiles: list[Tile], *, has_prior: bool, keeps_al
     """`has_prior` if one runs on the CPU, and `keeps_all` if the result stays in memory."""
     pixels = math.prod(scan.grid.shape)
     rows = max(len(tile.rows) * len(tile.views) for tile in tiles)
-    rays = rows // joined_rows(scan) * scan.geometry.detectors // binning(scan)
+    rays = (
+        rows // joined_rows(scan) // joined_views(scan) * scan.geometry.detectors // binning(scan)
+    )
     voxels = max(len(tile.slices) for tile in tiles) * pixels
     kept = 4 * len(scan) * pixels * keeps_all
     return RAY_BYTES * rays + VOXEL_BYTES * voxels + PRIOR_BYTES * pixels * has_prior + kept

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctrecon.calibration.rays import binning, joined_rows
 from ctrecon.calibration.truncation import measured_radius_mm
+from ctrecon.calibration.views import joined_views
 from ctrecon.coverage import seen_slices
 from ctrecon.operators.filters import covered_arc_rad, is_limited_arc
 from ctrecon.priors.prior import Prior
@@ -40,7 +41,7 @@ def warn_of_unfamiliar_scan(job: TileSolver) -> None:
         notes.warning("%s was trained on ideal scans with no noise", job.solver.name)
     if not isinstance(prior, Prior):
         return
-    pixel, known = scan.grid.pixel_size_mm, prior.card.pixel_size_mm
+    pixel, known = (scan.surround or scan.grid).pixel_size_mm, prior.card.pixel_size_mm
     if known and not known[0] / PIXEL_SIZE_MARGIN <= pixel <= known[1] * PIXEL_SIZE_MARGIN:
         notes.warning("Pixels are %.3g mm; the prior knows %.2g to %.2g mm", pixel, *known)
     if scan.units != "hu":
@@ -110,6 +111,8 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> N
         notes.info("Each %d detectors were joined into one", factor)
     if (factor := joined_rows(job.scan)) > 1:
         notes.info("Each %d detector rows were joined into one", factor)
+    if job.solver.uses_prior and (factor := joined_views(job.scan)) > 1:
+        notes.info("Each %d views were joined into one", factor)
     if job.solver.fits_model and _count(figures, "widened_side") and not job.scan.surround:
         side = figures["widened_side"].max()
         notes.info("The image was cut from one of up to %d pixels, which holds the object", side)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ctrecon.calibration.rays import completed, corrected, joined_rows
+from ctrecon.calibration.views import joined_views, with_views_joined
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.backends import radon
@@ -102,6 +103,8 @@ class TileSolver:
         scan, part = self.scan, tile.part_of(self.scan)
         lines = np.asarray(part.sinograms) if sinograms is None else sinograms
         rays, whole = corrected(part, lines, joined_rows(scan)), scan.surround or scan.grid
+        if self.solver.uses_prior:  # the others would lose up to half a dB
+            rays = with_views_joined(rays, joined_views(scan))
         rays = completed(replace(part, grid=whole), replace(rays, grid=whole))
         # Bare arrays do not say how far apart their slices are, or that they are neighbours.
         couples = self.volume and all(p.thickness_mm or p.source_uid for p in scan.planes)
