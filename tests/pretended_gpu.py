@@ -161,6 +161,7 @@ def pretending(patch):
     }
     for name, answer in answers.items():
         patch.setattr(torch.cuda, name, answer)
+    patch.setattr("ctrecon.operators.cuda.trial.has_triton", lambda: False)
     # Results are compared with the processor's, so that must not work in bf16 either.
     for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported", "get_capabilities"):
         if hasattr(torch.cpu, name):

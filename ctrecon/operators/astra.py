@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.region import center_of
@@ -21,18 +21,47 @@ def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -
     """What ASTRA cannot do about this scan, if anything."""
     if geometry.fan and geometry.fan.curved:
         return "a curved detector"
-    if any(center_of(grid)):
+    if geometry.cone:
+        if device.type != "cuda":
+            return "a cone beam without CUDA"
+    elif any(center_of(grid)):
         return "a field off the axis"
-    if not math.isclose(grid.row_spacing_mm, grid.column_spacing_mm, rel_tol=1e-6):
+    elif not math.isclose(grid.row_spacing_mm, grid.column_spacing_mm, rel_tol=1e-6):
         return "pixels that are not square"
     if device.type != "cpu" and not (device.type == "cuda" and astra.use_cuda()):
         return f"the device {device}"
     return None
 
 
-def has_sparse_rays(grid: ImageGrid, geometry: ScanGeometry) -> bool:
-    """Whether neighbouring rays are more than a pixel apart."""
+def refuse_unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -> None:
+    if reason := unsupported(grid, geometry, device):
+        raise InputError(f"ASTRA cannot handle {reason}; use --backend torch")
+
+
+def has_sparse_rays(grid: ImageGrid | VolumeGrid, geometry: ScanGeometry) -> bool:
+    """Whether neighbouring rays are more than a pixel apart, or a cone's rows more than a slice."""
+    if isinstance(grid, VolumeGrid):
+        has_sparse_rows = geometry.row_height_mm > 1.001 * grid.slice_spacing_mm
+        return has_sparse_rows or has_sparse_rays(grid.plane, geometry)
     return geometry.ray_spacing_mm > 1.001 * grid.pixel_size_mm
+
+
+def run(direct: Callable, projector: int, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """One of ASTRA's direct calls, on each item of a batch."""
+    source = batch.detach().float().contiguous()
+    # ASTRA drops its CUDA calls' status: a failure only leaves the output as it was.
+    result = source.new_full((len(batch), *shape), math.nan)
+    _synchronize(batch.device)
+    with torch.cuda.device_of(batch):
+        for item, out in zip(source, result, strict=True):
+            direct(projector, item, out=out)
+    _synchronize(batch.device)
+    if result.isnan().flatten(1).all(dim=1).any() and source.isfinite().all():
+        raise InputError(
+            f"ASTRA wrote no result on {batch.device}, as when its memory runs out; "
+            "lower --size or --views, or use --backend torch"
+        )
+    return result.to(batch.dtype)
 
 
 class AstraRadon(Radon):
@@ -63,19 +92,7 @@ class AstraRadon(Radon):
 
     def _run(self, direct: Callable, side: int, batch: Tensor, shape: tuple[int, int]) -> Tensor:
         projector = self._projector(side, batch.device)
-        source = batch.detach().float().contiguous()
-        # ASTRA drops its CUDA calls' status: a failure only leaves the output as it was.
-        result = source.new_full((len(batch), *shape), math.nan)
-        _synchronize(batch.device)
-        for item, out in zip(source, result, strict=True):
-            direct(projector, item, out=out)
-        _synchronize(batch.device)
-        if result.isnan().flatten(1).all(dim=1).any() and source.isfinite().all():
-            raise InputError(
-                f"ASTRA wrote no result on {batch.device}, as when its memory runs out; "
-                "lower --size or --views, or use --backend torch"
-            )
-        return result.to(batch.dtype) * self.grid.pixel_size_mm
+        return run(direct, projector, batch, shape) * self.grid.pixel_size_mm
 
     def _projector(self, side: int, device: torch.device) -> int:
         cpu_kernel = "line_fanflat" if self.geometry.fan else "linear"
@@ -83,8 +100,7 @@ class AstraRadon(Radon):
         kernel = self.kernels[side] if self.kernels else default
         key = kernel, device, os.getpid()
         if key not in self._cache:
-            if reason := unsupported(self.grid, self.geometry, device):
-                raise InputError(f"ASTRA cannot handle {reason}; use --backend torch")
+            refuse_unsupported(self.grid, self.geometry, device)
             volume = astra.create_vol_geom(*self.grid.shape)
             options = {"GPUindex": device.index} if device.type == "cuda" else None
             self._cache[key] = astra.create_projector(kernel, self._rays(), volume, options)

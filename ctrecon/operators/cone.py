@@ -17,6 +17,8 @@ from torch import Tensor
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators import cone_sampling, filters
+from ctrecon.operators.cuda.projector import Projector
+from ctrecon.operators.cuda.trial import suits_triton
 from ctrecon.operators.rays import Crossings, Depths, bin_by_depth, trace
 from ctrecon.operators.transform import Radon, untraced
 
@@ -63,6 +65,8 @@ class ConeRadon(Radon):
 
     @untraced
     def forward(self, x: Tensor) -> Tensor:
+        if suits_triton(x, cone=True):
+            return self._triton(x).forward(self._checked(x, self.image_shape))
         if not x.is_cpu:
             return cone_sampling.project(x, self._device_plan(x))
         from ctrecon.operators.kernels import cone
@@ -71,6 +75,8 @@ class ConeRadon(Radon):
 
     @untraced
     def adjoint(self, y: Tensor) -> Tensor:
+        if suits_triton(y, cone=True):
+            return self._triton(y).adjoint(self._checked(y, self.measurement_shape))
         if not y.is_cpu:
             return cone_sampling.back_project(y, self._device_plan(y))
         from ctrecon.operators.kernels import cone
@@ -101,6 +107,12 @@ class ConeRadon(Radon):
         if (key := ("plan", like.device, like.dtype)) not in self._cache:
             tables = self.volume, *self._traced(), self.used, self.bins
             self._cache[key] = cone_sampling.Plan.of(*tables, like)
+        return self._cache[key]
+
+    def _triton(self, like: Tensor) -> Projector:
+        if (key := ("triton", like.device)) not in self._cache:
+            tables = self.volume, *self._traced(), self.used, self.bins
+            self._cache[key] = Projector.of_cone(*tables, like)
         return self._cache[key]
 
     def _traced(self) -> tuple[Crossings, Depths]:

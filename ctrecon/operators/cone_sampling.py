@@ -1,4 +1,4 @@
-"""The cone-beam projector in plain torch, for devices other than the processor."""
+"""The cone-beam projector in plain torch, for where neither Numba nor Triton serves."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Joseph's projector in plain torch, for devices other than the processor.
+"""Joseph's projector in plain torch, for where neither Numba nor Triton serves.
 
 Its tables reach the device once, and its points are worked out there, a few views at a time.
 """

@@ -135,7 +135,7 @@ def test_it_runs_on_a_gpu(gpu, drawn):
     [
         (lambda: radon(VOLUME.plane, SPARSE["flat"]), "VolumeGrid"),
         (lambda: radon(VOLUME, replace(SPARSE["flat"], cone=None)), "ImageGrid"),
-        (lambda: radon(VOLUME, SPARSE["flat"], backend="astra"), "no ASTRA"),
+        (lambda: radon(VOLUME.plane, replace(SPARSE["flat"], cone=None), bins=3), "for a cone"),
         (lambda: replace(SPARSE["flat"], fan=None), "needs `fan`"),
         (lambda: circle(7, source_shifts_mm=np.zeros((6, 3))), "each of 7 views"),
         (lambda: circle(7, source_shifts_mm=np.zeros((7, 2))), "three finite"),

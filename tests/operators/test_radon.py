@@ -12,6 +12,7 @@ from skimage.transform import radon as skimage_radon
 from ctrecon import FanBeam, ImageGrid, InputError, ScanGeometry, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.operators.backends import has_astra
+from ctrecon.operators.cuda import trial
 from ctrecon.operators.joseph import JosephRadon
 from tests.operators.plain import PlainRadon
 from tests.phantoms import ELLIPSES, disc, draw, relative_error, sinogram
@@ -173,7 +174,8 @@ def test_a_used_operator_works_in_loader_workers(projector):
 
 
 @pytest.mark.astra
-def test_auto_takes_astra_only_for_a_dense_scan_on_cuda(monkeypatch):
+def test_auto_takes_astra_only_for_a_dense_scan_on_cuda_without_triton(monkeypatch):
+    monkeypatch.setattr(trial, "has_triton", lambda: False)
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
     grid = ImageGrid(512, 512, 1, 1)
     sparse, dense = (covering_geometry(grid, even_angles_rad(views)) for views in (60, 720))
@@ -183,11 +185,15 @@ def test_auto_takes_astra_only_for_a_dense_scan_on_cuda(monkeypatch):
     assert type(radon(grid, sparse, device="cuda")) is JosephRadon
     assert type(radon(grid, curved, device="cuda")) is JosephRadon
     assert type(radon(grid, dense, device="cuda", backend="torch")) is JosephRadon
+    monkeypatch.setattr(trial, "has_triton", lambda: True)
+    monkeypatch.setattr(trial, "fault", lambda device, cone: "")
+    assert type(radon(grid, dense, device="cuda")) is JosephRadon
 
 
 @pytest.mark.astra
 @pytest.mark.parametrize(("spacing", "accurate"), [(0.5, True), (1, True), (3, False)])
 def test_auto_avoids_astra_on_cuda_where_rays_are_far_apart(monkeypatch, caplog, spacing, accurate):
+    monkeypatch.setattr(trial, "has_triton", lambda: False)
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
     scan = ImageGrid(512, 512, 1, 1), ScanGeometry(even_angles_rad(720), 300, spacing)
     assert type(radon(*scan, device="cuda")) is (AstraRadon if accurate else JosephRadon)
