@@ -1,6 +1,7 @@
 """A GPU for machines without one: tensors hold real CPU numbers, and claim to be on `cuda`.
 
-It refuses what CUDA refuses of their places, and counts uploads. It runs no CUDA kernel.
+It refuses what CUDA refuses of their places, and counts uploads and the numbers that the host waits
+for. It runs no CUDA kernel.
 """
 
 from collections import Counter
@@ -19,6 +20,7 @@ CLAIMS = {"device": DEVICE, "is_cuda": True, "is_cpu": False}
 MOVES = {"to", "cuda", "cpu", "type_as"}
 FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor", "sparse_csr_tensor"}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+READING = {aten._local_scalar_dense, aten.item, aten.is_nonzero}
 
 _marked = {}
 
@@ -56,7 +58,7 @@ class PretendedGpu(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.free_bytes, self.uploads = 16 * 2**30, Counter()
+        self.free_bytes, self.uploads, self.waits = 16 * 2**30, Counter(), 0
         # Where the call under way puts new tensors, and whether it named that place itself.
         self.making_on_gpu = self.asked = False
 
@@ -133,6 +135,7 @@ class Kernels(TorchDispatchMode):
             if kernel is aten.lift_fresh and left and gpu.making_on_gpu:  # as in x[[1, 0]]
                 gpu.uploads["list"] += 1
                 mark(given[0])
+            gpu.waits += kernel in READING and any(there)
             if any(there) and left:
                 if kernel is not aten.copy_ and not (kernel in INDEXING and there[0]):
                     raise RuntimeError(f"Expected all tensors to be on the same device: {function}")

@@ -11,6 +11,8 @@ from ctrecon.errors import InputError
 from ctrecon.support.arrays import Array, as_given, as_tensor
 
 Map = Callable[[Tensor], Tensor]
+# Asking a GPU whether all is done makes the host wait. Steps past the end change nothing.
+STEPS_BETWEEN_WAITS = 16
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -99,9 +101,10 @@ class Operator(ABC):
         update = direction = residual.new_zeros(len(residual), *self.image_shape)
         effect = weighted = torch.zeros_like(residual)
         energy = inner(effect, weighted)
-        for _ in range(steps):
+        period = 1 if residual.is_cpu else STEPS_BETWEEN_WAITS
+        for step in range(steps):
             active = norm(residual) > (0 if target is None else target)
-            if target is not None and not active.any():
+            if target is not None and step % period == 0 and not active.any():
                 break
             back = self.adjoint(search)
             new_effect = torch.addcmul(self.forward(back), damping, search)

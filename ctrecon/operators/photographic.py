@@ -29,7 +29,8 @@ class Inpainting(_Orthonormal):
         self.image_shape = self.measurement_shape = (channels, *self.missing.shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.masked_fill(self.missing.to(x.device), 0)
+        self.missing = self.missing.to(x.device)  # once, and not at each step
+        return x.masked_fill(self.missing, 0)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)

@@ -96,7 +96,9 @@ class Radon(Operator):
 
     @untraced
     def _fbp(self, y: Tensor, filter: filters.FilterName) -> Tensor:
-        wide, margins = filters.filtering_detector(self.geometry)
+        if "detector" not in self._cache:  # a baseline's training comes here at each step
+            self._cache["detector"] = filters.filtering_detector(self.geometry)
+        wide, margins = self._cache["detector"]
         weights = self.constant(self._ray_weights, y)
         response = self.constant(filters.ramp_response, y, wide, filter, self.grid.finest_mm)
         # On the processor, a slice at a time stays in the cache.

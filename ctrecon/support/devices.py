@@ -62,11 +62,10 @@ def _opened(name: str) -> torch.device:
 
 
 def _try_projector_kernels(device: torch.device) -> None:
-    """MPS gained the FFT, embedding_bag and the gradient of grid_sample late."""
+    """MPS gained the FFT and the gradient of grid_sample late."""
     with torch.inference_mode(False), torch.enable_grad():
         image = torch.ones(1, 1, 2, 2, device=device, requires_grad=True)
         rays = functional.grid_sample(image, image.new_zeros(1, 2, 2, 2), align_corners=False)
-        functional.embedding_bag(image.new_zeros(1, 1).int(), image[0, 0].detach(), mode="sum")
         torch.fft.irfft(torch.fft.rfft(rays)).square().sum().backward()
 
 

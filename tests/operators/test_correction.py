@@ -4,7 +4,8 @@ import torch
 
 from ctrecon import FanBeam, ImageGrid, radon
 from ctrecon.geometry import covering_geometry, even_angles_rad
-from ctrecon.operators.linear import norm
+from ctrecon.operators.linear import STEPS_BETWEEN_WAITS, norm
+from ctrecon.operators.photographic import Inpainting
 from tests.phantoms import ELLIPSES, draw, relative_error
 
 
@@ -41,3 +42,24 @@ def test_items_of_a_batch_do_not_affect_each_other():
     alone = operator.correction(y[:1], torch.ones_like(y[:1]), steps=4)
     assert relative_error(together[:1], alone) < 1e-4
     assert not together[1].any()
+
+
+def test_the_host_seldom_waits_for_a_gpu_and_the_result_is_the_same(gpu, monkeypatch):
+    grid = ImageGrid(16, 16, 6, 6)
+    operator = radon(grid, covering_geometry(grid, even_angles_rad(3)))
+    y = operator(torch.from_numpy(draw(ELLIPSES, grid))[None].cuda())
+    operator.correction(y, 0 * y, steps=2)
+    uploads, results, waits = gpu.uploads.total(), [], [gpu.waits]
+    for period in STEPS_BETWEEN_WAITS, 1:
+        monkeypatch.setattr("ctrecon.operators.linear.STEPS_BETWEEN_WAITS", period)
+        results.append(operator.correction(y, 0 * y, steps=99, target=1e-3 * norm(y)).cpu())
+        waits.append(gpu.waits - sum(waits))
+    assert gpu.uploads.total() == uploads
+    assert waits[0] == 0 and waits[1] == 2 < waits[2]
+    assert torch.equal(*results)
+
+
+def test_a_mask_is_uploaded_once(gpu):
+    operator = Inpainting(torch.eye(4))
+    operator.T(operator(torch.ones(3, 4, 4, device="cuda")))
+    assert gpu.uploads.total() == 1
