@@ -4,7 +4,7 @@ OLDEST := .venv-oldest
 # tomobar declares cupy, which needs CUDA and which its CPU path does not use.
 TOMOBAR := --no-deps tomobar==2026.2.0.0
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest gpu-check lint
 
 demo: .venv/.installed
 	$(BIN)/ctrecon demo --out demo --overwrite
@@ -14,6 +14,9 @@ test: .venv/.installed-dev
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/pytest
+
+gpu-check: .venv/.installed-dev
+	$(BIN)/python benchmarks/gpu_check.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ import torch
 from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
 from ctrecon.io.images.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
+from ctrecon.operators.cuda import trial
 from ctrecon.operators.transform import Radon
 from ctrecon.support.devices import best_device
 from ctrecon.support.resample import resize
@@ -64,6 +65,10 @@ def doctor() -> Diagnosis:
                     checks.append(
                         ProjectorCheck(name, problem=str(error).partition("\n")[0] or "crash")
                     )
+        if device.startswith("cuda") and trial.has_triton():
+            for beam, cone in {"slices": False, "cone": True}.items():
+                problem = trial.fault(torch.device(device), cone)
+                checks.append(ProjectorCheck(f"triton on {device}, {beam}", problem=problem))
     return Diagnosis(checks, dicom_decoders(), unused_gpu=best_device()[1])
 
 

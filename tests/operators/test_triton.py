@@ -11,6 +11,7 @@ import torch
 
 from ctrecon.operators.cuda import trial
 from ctrecon.operators.cuda.projector import Projector
+from ctrecon.workflows import doctor
 from tests.operators.small_scans import SCANS, check_against_the_cpu
 
 needs_triton = pytest.mark.skipif(not trial.has_triton(), reason="needs Triton")
@@ -126,3 +127,11 @@ def test_a_gpu_gives_what_the_cpu_gives_and_repeats_it_without_waiting(name):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert torch.equal(first, second)
+
+
+def test_doctor_reports_a_kernel_that_fails(launches, monkeypatch):
+    launches(raising(RuntimeError("Failed to find C compiler")))
+    monkeypatch.setattr(doctor, "check_projector", lambda name, *_: doctor.ProjectorCheck(name))
+    monkeypatch.setattr(doctor, "has_astra", lambda: False)
+    faults = {check.name: check.problem for check in doctor.doctor().projectors if check.problem}
+    assert set(faults) == {"triton on cuda:0, slices", "triton on cuda:0, cone"}
