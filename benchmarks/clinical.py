@@ -1,7 +1,7 @@
 """Scans of clinical size: our time beside a peer's and a release's, in one run.
 
 projector   projection and back-projection of a fan, against ASTRA's CPU code and the release
-few-views   the same for 18 parallel views, against the release's stored matrix; then the default
+few-views   the same for 18 parallel views, against the release; then the default
             method from the command line, start-up included
 fbp         filtered back-projection of that fan, against the release
 fdk         FDK of a half-fan cone, against RTK's (`pip install itk-rtk`)

@@ -57,6 +57,11 @@ class ImageGrid:
         _check_length(self.row_spacing_mm, "pixel size")
         _check_length(self.column_spacing_mm, "pixel size")
 
+    @property
+    def center_mm(self) -> tuple[float, float]:
+        """x and y of its middle, from the axis of rotation."""
+        return 0.0, 0.0
+
     def __str__(self) -> str:
         return f"{self.rows}x{self.columns} pixels of {self.pixel_size_mm:.3g} mm"
 
@@ -92,6 +97,13 @@ class ImageGrid:
             return self
         height, width = self.extent_mm
         return ImageGrid(rows, columns, height / max(rows, 1), width / max(columns, 1))
+
+
+@dataclass(frozen=True)
+class Region(ImageGrid):
+    """A targeted field, which may lie off the axis."""
+
+    center_mm: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)

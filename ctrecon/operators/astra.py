@@ -14,7 +14,6 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
-from ctrecon.region import center_of
 
 
 def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -> str | None:
@@ -24,7 +23,7 @@ def unsupported(grid: ImageGrid, geometry: ScanGeometry, device: torch.device) -
     if geometry.cone:
         if device.type != "cuda":
             return "a cone beam without CUDA"
-    elif any(center_of(grid)):
+    elif any(grid.center_mm):
         return "a field off the axis"
     elif not math.isclose(grid.row_spacing_mm, grid.column_spacing_mm, rel_tol=1e-6):
         return "pixels that are not square"

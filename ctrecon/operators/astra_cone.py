@@ -11,7 +11,6 @@ from torch import Tensor
 from ctrecon.geometry import ScanGeometry, VolumeGrid
 from ctrecon.operators.astra import refuse_unsupported, run
 from ctrecon.operators.cone import ConeRadon
-from ctrecon.region import center_of
 
 
 def cone_vectors(volume: VolumeGrid, geometry: ScanGeometry) -> np.ndarray:
@@ -34,7 +33,7 @@ def cone_vectors(volume: VolumeGrid, geometry: ScanGeometry) -> np.ndarray:
         [0, 0, cone.row_spacing_mm],
     )
     vectors = np.einsum("kva,axv->vkx", own, axes)
-    vectors[:, :2] -= *center_of(volume.plane), volume.center_mm
+    vectors[:, :2] -= *volume.plane.center_mm, volume.center_mm
     return (vectors * [1, -1, 1]).reshape(-1, 12)
 
 

@@ -11,7 +11,6 @@ from torch.nn import functional
 from ctrecon.geometry import ScanGeometry, VolumeGrid, centred_mm
 from ctrecon.operators import filters
 from ctrecon.operators.kernels.smearing import smear_cone, smear_helix, view_table
-from ctrecon.region import center_of
 
 # So many rays are filtered at once.
 PART_RAYS = 2**21
@@ -125,7 +124,7 @@ def _reach(volume: VolumeGrid, geometry: ScanGeometry, paths: Tensor) -> np.ndar
     assert geometry.cone is not None
     cone, radius = (
         geometry.cone,
-        volume.plane.diagonal_mm / 2 + math.hypot(*center_of(volume.plane)),
+        volume.plane.diagonal_mm / 2 + math.hypot(*volume.plane.center_mm),
     )
     edges = centred_mm(2, cone.rows * cone.row_spacing_mm) - cone.row_offset_mm
     to_axis, length, source, detector = paths[:, :4].numpy().swapaxes(0, 1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.region import center_of
 
 
 class Crossings(NamedTuple):
@@ -22,7 +21,7 @@ class Crossings(NamedTuple):
 
 def lines_about(grid: ImageGrid, geometry: ScanGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The geometry's `lines`, with their distances from the grid's middle."""
-    (angle, distance), (x_mm, y_mm) = geometry.lines(), center_of(grid)
+    (angle, distance), (x_mm, y_mm) = geometry.lines(), grid.center_mm
     return angle, distance - x_mm * np.cos(angle) - y_mm * np.sin(
         angle
     ) if x_mm or y_mm else distance
@@ -67,7 +66,7 @@ def bin_by_depth(volume: VolumeGrid, geometry: ScanGeometry, rays: Crossings, bi
     """The bins of a view divide evenly the depths at which any of its rays meets the image."""
     assert geometry.cone is not None
     grid, (to_axis, length), angle = volume.plane, geometry.lengths_mm(), geometry.lines()[0]
-    x_mm, y_mm = center_of(grid)
+    x_mm, y_mm = grid.center_mm
     to_middle = to_axis + y_mm * np.cos(angle) - x_mm * np.sin(angle) if x_mm or y_mm else to_axis
     per_row = -np.cos(angle) * grid.row_spacing_mm / length
     per_column = -np.sin(angle) * grid.column_spacing_mm / length

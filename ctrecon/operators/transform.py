@@ -18,7 +18,6 @@ from ctrecon.geometry import ImageGrid, ScanGeometry, centred_mm, check_source_o
 from ctrecon.operators import filters
 from ctrecon.operators.linear import Map, Operator, batched, ratio
 from ctrecon.operators.rays import lines_about
-from ctrecon.region import center_of
 from ctrecon.support.arrays import Array
 from ctrecon.support.tables import suggestion
 
@@ -118,7 +117,7 @@ class Radon(Operator):
             from ctrecon.operators.kernels.smearing import smear_slices
 
             return smear_slices(self._checked(filtered, detector.shape), self.grid, detector)
-        grid, geometry, (x_mm, y_mm) = self.grid, detector, center_of(self.grid)
+        grid, geometry, (x_mm, y_mm) = self.grid, detector, self.grid.center_mm
         x = self.constant(centred_mm, filtered, grid.columns, grid.column_spacing_mm) + x_mm
         y = self.constant(centred_mm, filtered, grid.rows, -grid.row_spacing_mm) + y_mm
         half_detector = geometry.detectors * geometry.detector_spacing_mm / 2

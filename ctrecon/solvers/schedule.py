@@ -9,11 +9,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from ctrecon.geometry import Region
 from ctrecon.operators.filters import is_limited_arc
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser, LearnedSteps
-from ctrecon.region import Region
 from ctrecon.solvers.problem import Problem
 from ctrecon.support.tables import Table
 

@@ -8,8 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, centred_mm
-from ctrecon.region import Region, center_of
+from ctrecon.geometry import ImageGrid, Region, centred_mm
 from ctrecon.scan import Scan
 from ctrecon.series import Plane
 from ctrecon.volumes.posing import Posed
@@ -53,7 +52,7 @@ def narrowed(whole: Posed, solution: Tensor, field: ImageGrid) -> Posed:
     coarse = whole.operator.grid
     rim = 2 * math.ceil(RIM_PIXELS * coarse.pixel_size_mm / field.pixel_size_mm)
     fine = replace(field, rows=field.rows + rim, columns=field.columns + rim)
-    (x_mm, y_mm), (height_mm, width_mm) = center_of(fine), fine.extent_mm
+    (x_mm, y_mm), (height_mm, width_mm) = fine.center_mm, fine.extent_mm
     across = _covered(coarse.columns, coarse.column_spacing_mm, x_mm, width_mm)
     down = _covered(coarse.rows, coarse.row_spacing_mm, -y_mm, height_mm)
     outside = whole.operator(solution * solution.new_tensor(1 - np.outer(down, across)))

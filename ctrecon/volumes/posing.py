@@ -9,8 +9,8 @@ import torch
 from ctrecon.calibration import coarse
 from ctrecon.calibration.rays import Rays, for_pixel_model
 from ctrecon.coverage import slices_crossed, spans_mm
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
-from ctrecon.operators.cone import ConeRadon, depth_bins
+from ctrecon.geometry import VolumeGrid
+from ctrecon.operators.cone import depth_bins
 from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan
 from ctrecon.solvers.problem import Problem
@@ -49,7 +49,7 @@ def pose(
     scan: Scan,
     tile: Tile,
     rays: Rays,
-    radon: Callable[[ImageGrid, ScanGeometry], Radon],
+    radon: Callable[..., Radon],
     *,
     fits_model: bool,
     couples: bool,
@@ -67,7 +67,7 @@ def pose(
             volume, used = _with_overlap(volume, rays, scan.noise.ideal)
             y = y * used[..., None]
         bins = depth_bins(scan.volume, scan.geometry) if scan.noise.ideal else None
-        operator: Radon = ConeRadon(volume, rays.geometry, used, bins)
+        operator = radon(volume, rays.geometry, used=used, bins=bins)
         heights, places = volume.heights_mm(), part.places_in(volume)
     else:
         operator = radon(plane, rays.geometry)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import islice, takewhile
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -95,8 +95,10 @@ class TileSolver:
         """That of the scan as it was measured."""
         return self._projector(self.scan.domain, self.scan.geometry)
 
-    def _projector(self, grid: ImageGrid | VolumeGrid, geometry: ScanGeometry) -> Radon:
-        return self.radon(grid, geometry, backend=self.backend, device=self.device)
+    def _projector(self, grid: ImageGrid | VolumeGrid, geometry: ScanGeometry, **own: Any) -> Radon:
+        """One that has options of its `own` serves a single tile, and is not kept."""
+        make = radon if own else self.radon
+        return make(grid, geometry, backend=self.backend, device=self.device, **own)
 
     def posed(self, tile: Tile, sinograms: np.ndarray | None = None) -> Posed:
         """`sinograms` are those of the tile, if they have been read."""

@@ -30,7 +30,6 @@ from ctrecon.operators.kernels.lanes import (
 )
 from ctrecon.operators.kernels.sheets import Lanes, blank, groups, records
 from ctrecon.operators.kernels.threads import in_parts
-from ctrecon.region import center_of
 
 WIDE = 8
 STRIP = (0,) * WIDE
@@ -61,7 +60,7 @@ class _Canvas:
             np.arange(count * TILE).clip(max=side - 1) - (side - 1) / 2
             for count, side in zip(self.tiles, grid.shape, strict=True)
         )
-        x_mm, y_mm = center_of(grid)
+        x_mm, y_mm = grid.center_mm
         points = np.meshgrid(
             x_mm + columns * grid.column_spacing_mm, y_mm - rows * grid.row_spacing_mm
         )
