@@ -10,6 +10,7 @@ dense       the default method and FBP on that fan, against the release
 peers       the same against svmbir and mbirtorch (`pip install svmbir mbirtorch`), each tuned
 cone        the default method and FDK on that cone, from its file
 helix       the default method and FBP on a helix of DICOM-CT-PD files
+longer      the memory for that helix, and for one of twice the turns
 scaling     the default method with 16 times the views, and with 10 times the slices
 field       a field of 100 mm against that part of a whole image with its pixels
 

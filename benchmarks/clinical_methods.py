@@ -81,21 +81,34 @@ def peers(data: Path, _kept: Path) -> None:
 def cone(data: Path, kept: Path) -> None:
     import clinical_scans
 
-    _volume(clinical_scans.cone(data, kept), range(43, 85))
+    _volume(data, clinical_scans.cone(data, kept), range(43, 85))
 
 
 def helix(data: Path, kept: Path) -> None:
     import clinical_scans
 
-    _volume(clinical_scans.helix(data, kept), range(30, 54))
+    _volume(data, clinical_scans.helix(data, kept), range(30, 54))
 
 
-def _volume(made, tile: range) -> None:
+def longer(data: Path, kept: Path) -> None:
+    """The default's tiles are the same however long the helix is, so FBP reads it all."""
+    import clinical_scans
+
+    for turns in 8, 16:
+        made = clinical_scans.helix(data, kept, turns)
+        hu, _, peak_gb = solved_apart(made.scan, made.options | {"method": "fbp"})
+        print(f"{turns} turns, {len(hu)} slices: {peak_gb:.2f} GB", flush=True)
+
+
+def _volume(data: Path, made, tile: range) -> None:
     """FBP makes every slice. The default makes one tile of them, and takes as long for each."""
+    with tempfile.TemporaryDirectory() as folder:
+        fan = solved_apart(dense_scan(data / "ct" / "series", folder, DENSE_SLICES)[0], {})[1]
+    print(f"The default on the dense fan: {fan:.3g} s a slice", flush=True)
     truth, slices = np.load(made.reference, "r"), f"{tile.start}:{tile.stop}"
     for options, wanted in ({"method": "fbp"}, truth), ({"slices": slices}, truth[tile]):
         hu, seconds, peak_gb = solved_apart(made.scan, made.options | options)
-        figures = f"{seconds:.3g} s a slice, {peak_gb:.1f} GB, {_scored(hu, wanted)}"
+        figures = f"{seconds / fan:.2f} times that, {peak_gb:.1f} GB, {_scored(hu, wanted)}"
         print(f"{options}, {len(hu)} slices: {figures}", flush=True)
 
 
@@ -140,4 +153,4 @@ def field(data: Path, _kept: Path) -> None:
             )
 
 
-RACES = dense, peers, cone, helix, scaling, field
+RACES = dense, peers, cone, helix, longer, scaling, field

@@ -3,11 +3,15 @@
 The names here are the public interface. They load on first use, since torch is slow to import.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ctrecon.errors import InputError
 from ctrecon.version import VERSION as __version__
+
+# Huge pages for torch's large tensors. Clearing small ones takes a fifth of a cone's time on Linux.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 if TYPE_CHECKING:
     from ctrecon.geometry import ConeBeam as ConeBeam
