@@ -209,6 +209,7 @@ class ScanGeometry:
     """The rays of a scan: parallel beam unless `fan` is given, which `cone` gives many rows.
 
     The axis of rotation projects `center_offset_mm` past the middle of the detector row.
+    Slices take the rows of `turns_rad` in turn, if there are any, and add them to the angles.
     """
 
     angles_rad: tuple[float, ...]
@@ -217,13 +218,21 @@ class ScanGeometry:
     center_offset_mm: float = 0.0
     fan: FanBeam | None = None
     cone: ConeBeam | None = None
+    turns_rad: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "angles_rad", tuple(map(float, self.angles_rad)))
+        object.__setattr__(self, "turns_rad", tuple(tuple(map(float, t)) for t in self.turns_rad))
+        if any(len(turns) != self.views for turns in self.turns_rad):
+            raise InputError(f"each slice must have an angle for each of {self.views} views")
+        if self.turns_rad and self.cone:
+            raise InputError(
+                "a cone's slices share their views, so they have no angles of their own"
+            )
         check_count(self.views, MAX_VIEWS, "views")
         check_count(self.detectors, MAX_DETECTORS, "detectors")
         _check_length(self.detector_spacing_mm, "detector spacing")
-        if not all(map(math.isfinite, self.angles_rad)):
+        if not (np.isfinite(self.angles_rad).all() and np.isfinite(self.turns_rad).all()):
             raise InputError("every angle must be a finite number")
         if (largest := max(map(abs, self.angles_rad))) > 2 * math.tau:
             raise InputError(
@@ -365,6 +374,8 @@ class ScanGeometry:
         """For a result's provenance. The arc includes the gap after the last view."""
         arc_deg = math.degrees(np.ptp(self.turned_rad)) * self.views / max(self.views - 1, 1)
         facts = {"geometry": self.beam, "views": str(self.views), "arc_deg": f"{arc_deg:.5g}"}
+        if self.turns_rad:
+            facts["interleave"] = str(len(set(self.turns_rad)))
         facts["detectors"] = f"{self.detectors} of {self.detector_spacing_mm:.5g} mm"
         if fan := self.fan:
             facts["detectors"] += ", curved" * fan.curved
@@ -376,7 +387,8 @@ class ScanGeometry:
 
     def __str__(self) -> str:
         rows = f"{self.cone.rows}x" if self.cone else ""
-        return f"{self.views} {self.beam} views on {rows}{self.detectors} detectors"
+        kind = "interleaved " * bool(self.turns_rad) + self.beam
+        return f"{self.views} {kind} views on {rows}{self.detectors} detectors"
 
     def __repr__(self) -> str:
         return f"<ScanGeometry: {self}>"
@@ -388,7 +400,26 @@ class ScanGeometry:
 
     def with_views(self, indices: Sequence[int]) -> "ScanGeometry":
         angles = tuple(self.angles_rad[index] for index in indices)
-        return replace(self, angles_rad=angles, cone=self.cone and self.cone.with_views(indices))
+        turns = tuple(tuple(own[index] for index in indices) for own in self.turns_rad)
+        cone = self.cone and self.cone.with_views(indices)
+        return replace(self, angles_rad=angles, cone=cone, turns_rad=turns)
+
+    def of_slices(self, indices: Sequence[int]) -> "ScanGeometry":
+        """For those slices alone. If they share their angles, it has no `turns_rad`."""
+        if not self.turns_rad:
+            return self
+        turns = tuple(self.turns_rad[index % len(self.turns_rad)] for index in indices)
+        if len(set(turns)) > 1:
+            return replace(self, turns_rad=turns)
+        return replace(self, angles_rad=tuple(np.add(self.angles_rad, turns[0])), turns_rad=())
+
+    def interleaved(self, count: int) -> "ScanGeometry":
+        """Slice k's views are turned by (k mod `count`) / `count` of the gap between directions."""
+        if count == 1:
+            return self
+        gap = np.median(np.diff(self.directions_rad())) if self.views > 1 else math.pi
+        step = (-gap if self.is_clockwise else gap) / count
+        return replace(self, turns_rad=tuple((k * step,) * self.views for k in range(count)))
 
 
 def even_angles_rad(views: int, arc_deg: float = 180.0) -> tuple[float, ...]:

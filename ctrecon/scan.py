@@ -159,7 +159,8 @@ class Scan:
     def select(self, indices: Sequence[int]) -> "Scan":
         planes = tuple(self.planes[index] for index in indices)
         if self.depth is None:
-            return replace(self, sinograms=self.sinograms.select(indices), planes=planes)
+            sinograms, geometry = self.sinograms.select(indices), self.geometry.of_slices(indices)
+            return replace(self, sinograms=sinograms, geometry=geometry, planes=planes)
         heights = tuple(self.depth.heights_mm[index] for index in indices)
         return replace(self, planes=planes, depth=replace(self.depth, heights_mm=heights))
 

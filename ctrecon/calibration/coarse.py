@@ -101,14 +101,18 @@ def _image(lines: np.ndarray, geometry: ScanGeometry, pixels: int) -> tuple[np.n
 def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) -> np.ndarray:
     """The part of each line integral of (rows, views, detectors) that is due to metal."""
 
-    def of_one(rows: np.ndarray) -> np.ndarray:
+    def of_one(rows: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
         image, operator = _image(rows, geometry, METAL_PIXELS)
         if not (core := image > (1 - METAL_HU / AIR_HU) * water_per_mm).any():
             return np.zeros(rows.shape, np.float32)
         metal = ndimage.binary_dilation(core) * (image - water_per_mm).clip(min=0)
         return operator(torch.tensor(metal)).numpy().reshape(rows.shape)
 
-    return of_one(lines) if geometry.cone else np.concatenate([of_one(row[None]) for row in lines])
+    if geometry.cone:
+        return of_one(lines, geometry)
+    return np.concatenate(
+        [of_one(row[None], geometry.of_slices([k])) for k, row in enumerate(lines)]
+    )
 
 
 def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:

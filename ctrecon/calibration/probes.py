@@ -38,8 +38,11 @@ def densest_section(level: Scan) -> np.ndarray:
 
 
 def sections(scan: Scan) -> Scan:
-    """A scan of slices: itself, a circle's most level rows, or a helix's rays at one height."""
+    """Slices with the same angles: a circle's most level rows, or a helix's rays at one height."""
     geometry = scan.geometry
+    if own := geometry.turns_rad:
+        middle = own[len(scan) // 2 % len(own)]
+        return scan.select([k for k in range(len(scan)) if own[k % len(own)] == middle])
     if not (geometry.cone and geometry.fan):
         return scan
     if geometry.is_helical:

@@ -18,7 +18,7 @@ def joined_views(scan: Scan) -> int:
     """As many as the grid cannot resolve, unless binning is turned off."""
     geometry, pixel_mm = scan.geometry, scan.grid.finest_mm
     step_rad = np.abs(np.diff(geometry.turned_rad)).max(initial=0)
-    if scan.noise.ideal or scan.calibration.binning == 1 or not step_rad:
+    if scan.noise.ideal or scan.calibration.binning == 1 or geometry.turns_rad or not step_rad:
         return 1
     radius_mm = min(
         max((scan.surround or scan.grid).extent_mm) / 2, np.abs(geometry.distances_mm()).max()

@@ -15,7 +15,7 @@ from ctrecon.series import EvenStack, Series
 from ctrecon.support.limits import MAX_VIEWS, check_count
 from ctrecon.support.notes import notes
 
-HELIX_ROWS, HELIX_PITCH = 16, 1.0
+HELIX_ROWS, HELIX_PITCH, HELIX_INTERLEAVE = 16, 1.0, 3
 
 
 def with_rows(fan: ScanGeometry, rows: int, spacing_mm: float, options: Protocol) -> ScanGeometry:
@@ -64,15 +64,19 @@ def covering_cone(fan: ScanGeometry, volume: VolumeGrid, options: Protocol) -> S
             raise InputError(f"a helix needs --views of at least {FEWEST_HELIX_VIEWS} a turn")
         length = 2 * (reach + abs(options.row_offset_mm or 0)) + rows * at_axis
         turns = length / (abs(options.pitch or HELIX_PITCH) * rows * at_axis)
-        views = math.ceil(max(1, turns) * options.views) + 1
+        a_turn = _views_a_turn(options.views, options.interleave or HELIX_INTERLEAVE)
+        views = math.ceil(max(1, turns) * a_turn) + 1
         if options.arc_deg is not None:
-            views = round(abs(options.arc_deg) / 360 * options.views)
+            views = round(abs(options.arc_deg) / 360 * a_turn)
         check_count(views, MAX_VIEWS, "views of the whole helix")
-        step = math.copysign(math.tau / options.views, options.arc_deg or 1)
-        fan = replace(
-            fan, angles_rad=turned(tuple(np.arange(views) % options.views * step), options)
-        )
+        step = math.copysign(math.tau / a_turn, options.arc_deg or 1)
+        fan = replace(fan, angles_rad=turned(tuple(np.arange(views) % a_turn * step), options))
     return with_rows(fan, rows, spacing, options)
+
+
+def _views_a_turn(views: int, interleave: int) -> float:
+    """A fraction fewer, so that the views of the next turn and of the far side fall between."""
+    return views - (1 if views % 2 else -1) / interleave % 1
 
 
 def default_volume(geometry: ScanGeometry, grid: ImageGrid, options: Protocol) -> VolumeGrid:

@@ -73,6 +73,7 @@ def _from_options(found: Sinograms, options: ScanOptions) -> ScanGeometry:
         notes.info("No --pixel-size or --detector-spacing: the attenuation is per pixel")
     spacing = spacing or (pixel or 1) * (fan.magnification if fan else 1)
     geometry = ScanGeometry(angles, found.stack.shape[2], spacing, fan=fan)
+    geometry = orbit.interleaved(geometry, options, 1 if options.is_cone else len(found.stack))
     if not options.is_cone:
         return geometry
     if options.geometry == "helical" and options.pitch is None:
@@ -84,7 +85,7 @@ def _from_options(found: Sinograms, options: ScanOptions) -> ScanGeometry:
 
 def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
     slices, views, detectors = shape = found.stack.shape
-    angles = orbit.listed_angles_rad(options)
+    angles = orbit.listed_angles_rad(options, 1 if options.is_cone else slices)
     if angles is None and found.angles_deg and options.arc_deg is None:
         angles = angles_from_degrees(found.angles_deg)
     assumed = ""

@@ -32,6 +32,9 @@ def scan_of_images(source: Source, options: Protocol, seed: int) -> Scan:
     volume = cones.source_volume(series, grid, options) if options.is_cone else None
     if volume and not geometry.cone:
         geometry = cones.covering_cone(geometry, volume, options)
+    if options.geometry != "helical" or options.angles_deg is not None:
+        geometry = orbit.interleaved(geometry, options)
+        geometry = geometry.of_slices(range(min(len(series), options.interleave or 1)))
     warn_of_unusual_images(series)
 
     names = set(Faults.model_fields) if options.kvp else FAULT_OPTIONS

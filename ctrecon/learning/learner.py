@@ -58,7 +58,7 @@ class Learner:
             matrices = [matrix for _, matrix in self._kernels]
             muon = Muon(matrices, settings.muon_weight_decay)
             self._optimizers.append((muon, settings.muon_learning_rate))
-        if recipe.solver and schedules is not None:
+        if recipe.solver and schedules is not None and schedules.requires_grad:
             own = torch.optim.Adam([schedules], betas=settings.betas)
             self._optimizers.append((own, recipe.solver.learning_rate))
 

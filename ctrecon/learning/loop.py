@@ -82,8 +82,10 @@ def _accumulator(
     machine, device = learner.recipe.machine, cluster.device
     bf16 = machine.precision == "bf16" or (machine.precision == "auto" and has_fast_bf16(device))
     last_stage_start = learner.recipe.last_stage_start
+    solver = learner.recipe.solver
+    may_skip_layers = last_stage_start > 0 or bool(solver and solver.depth > 1)
     parallel = (
-        DistributedDataParallel(learner.network, find_unused_parameters=last_stage_start > 0)
+        DistributedDataParallel(learner.network, find_unused_parameters=may_skip_layers)
         if cluster.size > 1
         else None
     )

@@ -98,11 +98,18 @@ class Solving(Table):
     short_arc_share: Share = 0.1
     ideal_share: Share = 0.35
     photons: tuple[Photons, Photons] = (1e4, 1e7)
+    depth: Annotated[int, Field(ge=1, le=8)] = 1
+    slab_share: Share = 1.0
+    interleave_share: Share = 0.6
+    slabs: Annotated[int, Field(ge=1, le=256)] = 1
+    links_only: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.views[0] > self.views[1] or self.photons[0] > self.photons[1]:
             raise ValueError("solver.views and solver.photons must give the smaller number first")
+        if self.links_only and not (self.depth > 1 and self.slab_share == 1):
+            raise ValueError("solver.links_only needs a depth above 1, and a slab_share of 1")
         return self
 
 

@@ -30,6 +30,7 @@ from ctrecon.solvers.schedule import (
     stretched,
 )
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WINDOWS_HU
+from ctrecon.volumes.neighbours import neighbours_of
 
 # Sigma and the spread are learned as logarithms.
 POSITIVE_COLUMNS = (0, 4)
@@ -51,6 +52,10 @@ class Unrolled(nn.Module):
         table = np.vstack([stretched(known, n) if known else Rule(n).table() for n in counts])
         table[:, POSITIVE_COLUMNS] = np.log(table[:, POSITIVE_COLUMNS])
         self.schedules = nn.Parameter(torch.tensor(table, dtype=torch.float32))
+        self._kept = start.schedules if start and self.options.links_only else {}
+        if self.options.links_only:  # so that single slices come out as they did
+            self.requires_grad_(False)
+            denoiser.get_submodule("links").requires_grad_(True)
 
     def _tables(self) -> dict[str, Tensor]:
         columns = enumerate(self.schedules.unbind(1))
@@ -59,40 +64,42 @@ class Unrolled(nn.Module):
         return dict(zip(steps, table.split(list(steps.values())), strict=True))
 
     def learned(self) -> dict[str, LearnedSteps]:
-        return {name: tuple(map(tuple, rows.tolist())) for name, rows in self._tables().items()}
+        own = {name: tuple(map(tuple, rows.tolist())) for name, rows in self._tables().items()}
+        return own | self._kept
 
-    def forward(
-        self, preset: Tensor, image: Tensor, y: Tensor, variance: Tensor, *rest: Tensor
-    ) -> Tensor:
-        seed, pixel_mm = (each.item() for each in rest[:2])
-        scan = draw_scan(int(seed), image.shape[-1], pixel_mm, self.options)
-        operator = radon(scan.grid, scan.geometry, backend="torch", device=y.device)
-        problem = Problem.of_batch(y, operator, variance if variance.numel() else None)
+    def forward(self, preset: Tensor, *sample: Tensor) -> Tensor:
+        image, y, variance, heights_mm, seed, pixel_mm, *noisy_patch = sample
+        scan = draw_scan(int(seed), image.shape[-1], float(pixel_mm), self.options)
+        geometry = scan.geometry.of_slices(range(image.shape[1]))
+        operator = radon(scan.grid, geometry, backend="torch", device=y.device)
+        neighbours = y.new_tensor(neighbours_of(heights_mm[0].cpu().numpy(), scan.grid, geometry))
+        problem = Problem(y, operator, variance if variance.numel() else None)
         rows = list(self._tables().values())[int(preset)]
         # The network alone may work in bf16: projections need all of float32.
         cast = partial(torch.autocast, y.device.type, torch.bfloat16)
         as_asked = partial(cast, enabled=torch.is_autocast_enabled(y.device.type))
-        prior = SliceBySlice(_Learning(self.denoiser, self.card, as_asked), int(seed) % POSES)
+        network = _Learning(self.denoiser, self.card, as_asked)
+        prior = SliceBySlice(network, int(seed) % POSES, neighbours)
         with cast(enabled=False):
             steps, cg_steps = scaled(rows, difficulty(problem)), rule_for(operator).cg_steps
             schedule = Schedule(steps, cg_steps, hints=prior.takes_hints)
-            found = estimates(problem, prior, schedule, McgSettings(), Noise(int(seed), 0, [0]))
+            noise = Noise(int(seed), 0, range(image.shape[1]))
+            found = estimates(problem, prior, schedule, McgSettings(), noise)
             *earlier, last = (self._log_error(x, image) for x in found)
-        clean, sigma, noise = rest[2:]
-        plain = denoising_loss(self.denoiser, clean, sigma, noise, self.weighting)
-        return (
-            last
-            + self.options.earlier_weight * sum(earlier)
-            + self.options.denoising_weight * plain
-        )
+        loss = last + self.options.earlier_weight * sum(earlier)
+        if self.options.links_only:
+            return loss
+        clean, sigma, unit_noise = noisy_patch
+        plain = denoising_loss(self.denoiser, clean, sigma, unit_noise, self.weighting)
+        return loss + self.options.denoising_weight * plain
 
     def _log_error(self, x: Tensor, image: Tensor) -> Tensor:
-        """The logarithm evens out easy and hard scans."""
+        """The logarithm evens out easy and hard slices."""
         highest = (SCORED_HU[1] - AIR_HU) / HU_PER_UNIT
         error = torch.where(image > highest, (x - highest).clamp(max=0), x - image)
         low, high = ((hu - AIR_HU) / HU_PER_UNIT for hu in WINDOWS_HU["soft tissue"])
         weight = 1 + self.options.soft_tissue_weight * ((image > low) & (image < high))
-        return ((weight * error**2).mean() / LEAST_ERROR**2 + 1).log()
+        return ((weight * error**2).mean(dim=(-2, -1)) / LEAST_ERROR**2 + 1).log().mean()
 
 
 class _Learning(Denoiser):
@@ -103,11 +110,14 @@ class _Learning(Denoiser):
     ) -> None:
         self.network, self.precision, self.orientations = network, precision, card.orientations
         self.unit, self.origin = card.unit_and_origin()
-        self.takes_hints = "hints" in card.network
+        self.takes_hints, self.links_slices = "hints" in card.network, "links" in card.network
 
-    def __call__(self, x: Tensor, sigma: Any) -> Tensor:
+    def __call__(self, x: Tensor, sigma: Any, *neighbours: Tensor) -> Tensor:
         images = x.reshape(len(x), -1, *x.shape[-2:]) / self.unit
         images[:, 0] -= self.origin / self.unit
         with self.precision():
-            denoised = self.network(images, (sigma / self.unit).view(1))
+            denoised = self.network(images, (sigma / self.unit).flatten(), *neighbours)
         return denoised[:, 0].float() * self.unit + self.origin
+
+    def with_neighbours(self, x: Tensor, sigma: Any, neighbours: Tensor) -> Tensor:
+        return self(x, sigma, neighbours)

@@ -1,5 +1,6 @@
 """Choosing the projector for a scan."""
 
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,6 +10,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.cuda.trial import triton_works
+from ctrecon.operators.interleaved import InterleavedRadon
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
 from ctrecon.support.notes import notes
@@ -38,7 +40,8 @@ def radon(
     is missing or fails, dense slices on CUDA take ASTRA's, if that is installed and accurate.
 
     grid: The pixels. A geometry with a `cone` takes a `VolumeGrid`.
-    geometry: The rays. A cone's give (detector rows, views, detectors).
+    geometry: The rays. A cone's give (detector rows, views, detectors). With interleaved views,
+        the operator takes a scan's slices in their order.
     backend: auto, torch or astra.
     device: Where it will mostly run. It works on its input's device in any case.
     used: Which of a cone's (detector rows, views) see anything. By default all do.
@@ -55,6 +58,9 @@ def radon(
         raise InputError("a cone beam takes a VolumeGrid, and any other geometry an ImageGrid")
     if isinstance(grid, ImageGrid) and not (used is None and bins is None):
         raise InputError("`used` and `bins` are for a cone beam; leave them out")
+    if geometry.turns_rad:
+        assert isinstance(grid, ImageGrid)
+        return InterleavedRadon(grid, geometry, partial(radon, backend=backend, device=device))
     if backend == "astra":
         _check_astra(grid, geometry, device)
     if isinstance(grid, VolumeGrid):

@@ -100,6 +100,12 @@ class Scanner(Options):
     angles_deg: Path | tuple[float, ...] | None = option(
         None, "A list of angles in degrees.", metavar="FILE"
     )
+    interleave: Annotated[int, Field(ge=1, le=64)] | None = option(
+        None,
+        "Turn slice k's views by (k mod N) / N of their gap. A helix repeats its angles every N "
+        "turns. Default: 1, or 3 for a simulated helix.",
+        metavar="N",
+    )
     clockwise: bool = option(False, "The angles grow clockwise, as the image is shown.")
     source_distance_mm: PositiveFloat | None = option(None, "Source to centre.")
     detector_distance_mm: NonNegativeFloat | None = option(None, "Centre to detector.")

@@ -41,8 +41,19 @@ class Denoiser(ABC):
     takes_hints: bool = False
     """Whether it can be `Hinted`."""
 
+    links_slices: bool = False
+    """Whether it gains from `with_neighbours`, when it is `Hinted`."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
+
+    def with_neighbours(self, x: Tensor, sigma: float, neighbours: Tensor) -> Tensor:
+        """D for a batch of consecutive slices.
+
+        `neighbours` has a row for each gap: from 0 to 1 how alike the two slices should be, how
+        many pixels apart they are, and 1 if they were seen from different angles or else 0.
+        """
+        return self(x, sigma)
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         """D, and the `share` of `VpProcess.step`, which some networks learn."""
@@ -60,7 +71,7 @@ class Wrapped(Denoiser):
     def __init__(self, prior: Denoiser) -> None:
         self.prior, self.orientations, self.schedules = prior, prior.orientations, prior.schedules
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
-        self.takes_hints = prior.takes_hints
+        self.takes_hints, self.links_slices = prior.takes_hints, prior.links_slices
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         return self.with_variance(x, sigma)[0]

@@ -24,6 +24,7 @@ class UNetShape(Table):
     widths: Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)] = (32, 64, 128)
     blocks: Count = 2
     hints: Literal[True] | None = None
+    links: Literal[True] | None = None
 
 
 class NCSNppShape(Table):

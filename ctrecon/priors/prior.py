@@ -69,7 +69,7 @@ class Prior(Denoiser):
         self.sha256 = "" if device.type == "meta" else checksum(network.state_dict())
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)
-        self.takes_hints = "hints" in card.network
+        self.takes_hints, self.links_slices = "hints" in card.network, "links" in card.network
         self.bf16 = self.allows_bf16 and has_fast_bf16(device)
         self.unit, self.origin = card.unit_and_origin()
         self.sigma_max = card.sigma_range[1] * self.unit
@@ -89,10 +89,7 @@ class Prior(Denoiser):
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         if self.takes_hints and x.shape[1:-2] == (1 + HINTS,):
-            images = (x / self.unit).float()
-            images[:, 0] -= self.origin / self.unit  # hints are differences, and have no origin
-            denoised = self.predict(images, sigma / self.unit)[0][:, 0]
-            return (denoised * self.unit + self.origin).to(x.dtype), 0.0
+            return self._hinted(x, sigma), 0.0
         images = ((x - self.origin) / self.unit).reshape(len(x), -1, *x.shape[-2:]).float()
         if images.shape[1] != self.channels:
             raise InputError(
@@ -103,11 +100,24 @@ class Prior(Denoiser):
         share = share.reshape(x.shape) if isinstance(share, Tensor) else share
         return (denoised.reshape(x.shape) * self.unit + self.origin).to(x.dtype), share
 
+    def with_neighbours(self, x: Tensor, sigma: float, neighbours: Tensor) -> Tensor:
+        is_linked = self.links_slices and x.shape[1:-2] == (1 + HINTS,)
+        return self._hinted(x, sigma, neighbours.float()) if is_linked else self(x, sigma)
+
+    def _hinted(self, x: Tensor, sigma: float, *neighbours: Tensor) -> Tensor:
+        images = (x / self.unit).float()
+        images[:, 0] -= self.origin / self.unit  # hints are differences, and have no origin
+        denoised = self._run(images, sigma / self.unit, *neighbours)[:, 0]
+        return (denoised * self.unit + self.origin).to(x.dtype)
+
     def predict(self, images: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         """`with_variance` on the network's own scale."""
+        return self._run(images, sigma), 0.0
+
+    def _run(self, images: Tensor, sigma: float, *neighbours: Tensor) -> Tensor:
         levels = images.new_ones(1, 1, 1).mul(sigma).flatten()
         with torch.autocast(images.device.type, torch.bfloat16) if self.bf16 else nullcontext():
-            return self.network(images, levels), 0.0
+            return self.network(images, levels, *neighbours)
 
 
 def read_network(

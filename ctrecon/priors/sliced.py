@@ -1,9 +1,12 @@
-"""Showing stacks of slices to a denoiser of single ones."""
+"""Showing stacks of slices to a denoiser: one by one, or in slabs if it links them."""
 
+import math
 from collections.abc import Sequence
+from itertools import count, pairwise
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from ctrecon.priors.denoiser import Denoiser, Wrapped
@@ -14,13 +17,23 @@ PIXELS_AT_ONCE = {"cpu": 2**18}
 PIXELS_ON_A_GPU = 2**21
 # For more pixels than this, a gradient recomputes the activations rather than holding them.
 MOST_HELD_PIXELS = 2**21
+# Linked slices go through the network so many at once. The cuts move on by three at each call.
+SLAB, SLAB_SHIFT = 8, 3
 
 
 class SliceBySlice(Wrapped):
-    """Takes (batch, z, y, x). `first` is each slice's first orientation, or that of all."""
+    """Takes (batch, z, y, x). `first` is each slice's first orientation, or that of all.
 
-    def __init__(self, prior: Denoiser, first: int | Sequence[int] = 0) -> None:
-        super().__init__(Turned(_FewAtOnce(prior), first))
+    `neighbours` describes the gaps along z, as `Denoiser.with_neighbours` takes them.
+    """
+
+    def __init__(
+        self, prior: Denoiser, first: int | Sequence[int] = 0, neighbours: Tensor | None = None
+    ) -> None:
+        inner = _FewAtOnce(prior)
+        if neighbours is not None and prior.links_slices:
+            inner = _InSlabs(prior, neighbours)
+        super().__init__(Turned(inner, first))
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         stacks = x.shape[:2]
@@ -34,8 +47,7 @@ class SliceBySlice(Wrapped):
 class _FewAtOnce(Wrapped):
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         pixels, denoise = x.shape[-2:].numel(), self.prior.with_variance
-        size = max(1, PIXELS_AT_ONCE.get(x.device.type, PIXELS_ON_A_GPU) // pixels)
-        if len(x) <= size:
+        if len(x) <= (size := _at_once(x)):
             return denoise(x, sigma)
         needs_gradient = x.requires_grad and torch.is_grad_enabled()
         recomputes = needs_gradient and len(x) * pixels > MOST_HELD_PIXELS
@@ -46,3 +58,42 @@ class _FewAtOnce(Wrapped):
         ]
         denoised, shares = zip(*parts, strict=True)
         return torch.cat(denoised), torch.cat(shares) if torch.is_tensor(shares[0]) else shares[0]
+
+
+class _InSlabs(_FewAtOnce):
+    """Cuts are counted from the start of each run of neighbours, so no batch changes them."""
+
+    def __init__(self, prior: Denoiser, neighbours: Tensor) -> None:
+        super().__init__(prior)
+        self._gaps, self._calls = functional.pad(neighbours, (0, 0, 0, 1)), count()
+        ends = [z + 1 for z, closeness in enumerate(self._gaps[:, 0].tolist()) if not closeness]
+        self._runs = list(pairwise([0, *ends]))
+
+    def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
+        if x.ndim < 4:  # with no hints
+            return super().with_variance(x, sigma)
+        depth, own = len(self._gaps), self._cuts(next(self._calls) * SLAB_SHIFT % SLAB)
+        cuts = [stack + cut for stack in range(0, len(x), depth) for cut in own]
+        gaps = self._gaps.repeat(len(x) // depth, 1)
+        for cut in cuts:
+            gaps[cut - 1, 0] = 0
+        parts, start, linked = [], 0, self.prior.with_neighbours
+        for stop, following in zip(cuts, [*cuts[1:], math.inf], strict=True):
+            if following - start > _at_once(x):
+                few = x[start:stop], sigma[start:stop] if isinstance(sigma, Tensor) else sigma
+                between = gaps[start : stop - 1]
+                parts.append(linked(*few, between) if len(between) else self.prior(*few))
+                start = stop
+        return torch.cat(parts), 0.0
+
+    def _cuts(self, shift: int) -> list[int]:
+        """Where each slab ends. No slice is cut off by itself, so one may be a little longer."""
+        cuts = []
+        for start, stop in self._runs:
+            inner = range(start + shift, stop, SLAB) if stop - start > SLAB else ()
+            cuts += [*(cut for cut in inner if start + 1 < cut < stop - 1), stop]
+        return cuts
+
+
+def _at_once(x: Tensor) -> int:
+    return max(1, PIXELS_AT_ONCE.get(x.device.type, PIXELS_ON_A_GPU) // x.shape[-2:].numel())

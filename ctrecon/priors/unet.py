@@ -1,6 +1,6 @@
 """A small U-Net denoiser that trains on patches and runs on slices of any size."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctrecon.priors.layers import Block, pad_to_multiple
+from ctrecon.priors.links import Context, Gaps, Link, Pull
 
 NOISE_FREQUENCIES = 8
 HINTS = 3
@@ -47,6 +48,7 @@ class UNet(nn.Module):
         widths: Sequence[int] = (32, 64, 128),
         blocks: int = 2,
         hints: bool = False,
+        links: bool = False,
         embedding_width: int = 64,
         data_mean: float = 0.3,
         data_deviation: float = 0.25,
@@ -78,11 +80,16 @@ class UNet(nn.Module):
             self.hint_stem = nn.Conv2d(4 * HINTS, widths[0], 3, padding=1)
             for weight in self.hint_stem.parameters():
                 nn.init.zeros_(weight)
+        if links:
+            levels = [*widths, widths[-1], *widths[-2::-1]]
+            parts = {"context": Context(), "levels": nn.ModuleList(map(Link, levels))}
+            self.links = nn.ModuleDict(parts | {"pull": Pull(widths[0])})
 
-    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def forward(self, x: Tensor, sigma: Tensor, neighbours: Tensor | None = None) -> Tensor:
         """Denoise `x` (batch, channels, rows, columns) at the levels `sigma`, (batch,) or (1,).
 
         Any channels after the image's are a solver's hints. Without them it is a plain denoiser.
+        With `neighbours`, the batch is a stack of slices, which exchange features at each level.
         """
         rows, columns = x.shape[-2:]
         x, hints = x[:, : self.channels], x[:, self.channels :]
@@ -92,9 +99,12 @@ class UNet(nn.Module):
         features = self.stem(self._packed(centred / total))
         if hints.numel():
             features = features + self.hint_stem(self._packed(hints / noise))
-        detail = self._predict(features, self._embed(sigma))[..., :rows, :columns].to(x.dtype)
+        gaps = None if neighbours is None else self.links["context"](neighbours, sigma)
+        features = self._refined(features, self._embed(sigma), gaps)
+        detail = functional.pixel_shuffle(self.head(features), 2)[..., :rows, :columns].to(x.dtype)
         ratio = self.data_deviation / total
-        return self.data_mean + ratio**2 * centred + noise * ratio * detail
+        denoised = self.data_mean + ratio**2 * centred + noise * ratio * detail
+        return self.links["pull"](denoised, features, gaps) if gaps else denoised
 
     def _embed(self, sigma: Tensor) -> Tensor:
         frequencies = torch.arange(1, NOISE_FREQUENCIES + 1, device=sigma.device) / 4
@@ -105,17 +115,20 @@ class UNet(nn.Module):
         x = functional.pixel_unshuffle(pad_to_multiple(x, self.stride), 2)
         return x.contiguous(memory_format=torch.channels_last)
 
-    def _predict(self, h: Tensor, embedding: Tensor) -> Tensor:
-        def run(level: nn.Module, h: Tensor) -> Tensor:
-            for block in level.children():
-                h = block(h, embedding)
+    def _refined(self, h: Tensor, embedding: Tensor, gaps: Gaps | None) -> Tensor:
+        links = self.links["levels"].children() if gaps else iter(())
+
+        def run(level: Iterable[nn.Module], h: Tensor) -> Tensor:
+            for number, block in enumerate(level):
+                h = block(next(links)(h, gaps) if gaps and not number else h, embedding)
             return h
 
         skips = []
         for level, down in zip(self.encoder, self.down, strict=True):
-            skips.append(run(level, h))
+            skips.append(run(level.children(), h))
             h = down(skips[-1])
-        h = run(self.middle, h)
+        half = len(self.middle) // 2
+        h = run(self.middle[half:], run(self.middle[:half], h))
         for level, up in zip(reversed(self.decoder), reversed(self.up), strict=True):
-            h = run(level, skips.pop() + functional.pixel_shuffle(up(h), 2))
-        return functional.pixel_shuffle(self.head(h), 2)
+            h = run(level.children(), skips.pop() + functional.pixel_shuffle(up(h), 2))
+        return h

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ RAYS_A_PIXEL = 2
 NO_FAULTS = Faults()
 VIEWS_AT_ONCE, WINDOW_STEP = 16, 16
 SLICES_AT_ONCE, PIXELS_AT_ONCE = 8, 2**21
+MOST_KEPT_ANGLE_LISTS = 8
 # Neighbouring blocks ask for the same views.
 KEPT_RAYS = 2**22
 # The least that tracing a ray takes.
@@ -98,16 +99,19 @@ def simulate_scan(
 def _slice_paths(
     materials: Loader, slices: int, grid: ImageGrid, geometry: ScanGeometry, ideal: bool
 ) -> Loader:
-    """A few slices cost hardly more than one."""
+    """A few slices with the same angles cost hardly more than one."""
     fine, rays = _finer(geometry, grid, ideal)
     check_memory(TRACED_RAY_BYTES * math.prod(fine.shape), "lower --size or --views")
-    project = JosephRadon(grid, fine)
-    count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, SLICES_AT_ONCE)
+    project = lru_cache(MOST_KEPT_ANGLE_LISTS)(partial(JosephRadon, grid))
+    most = 1 if geometry.turns_rad else SLICES_AT_ONCE
+    count = np.clip(PIXELS_AT_ONCE // math.prod(grid.shape), 1, most)
 
     @lru_cache(1)
     def few_slices(first: int) -> np.ndarray:
         images = np.stack([materials(index) for index in range(slices)[first : first + count]])
-        return _averaged(project(torch.from_numpy(images)), rays, -1).numpy()
+        return _averaged(
+            project(fine.of_slices([first]))(torch.from_numpy(images)), rays, -1
+        ).numpy()
 
     return lambda index: few_slices(index - index % count)[index % count]
 

@@ -30,7 +30,7 @@ class Problem:
     x is always (batch, z, y, x), and a photograph is one slice with an axis of colours. An
     operator of volumes takes all z at once, and any other takes each slice by itself.
 
-    `coupling` says, from 0 to 1, how closely each slice resembles the next one. `advance` is told
+    `neighbours` describes the gaps along z, as `Denoiser.with_neighbours` has it. `advance` is told
     each share of the work as it is done. `guess` is where the samplers that start at little noise
     start from. `watch` sees the iterate after each step.
     """
@@ -38,7 +38,7 @@ class Problem:
     y: Tensor
     operator: Operator
     variance: Tensor | None = None
-    coupling: Tensor | None = None
+    neighbours: Tensor | None = None
     advance: Callable[[float], None] = field(default=_unwatched, repr=False)
     guess: Tensor | None = None
     watch: Callable[[Tensor], object] | None = field(default=None, repr=False)
@@ -54,6 +54,11 @@ class Problem:
     def shape(self) -> tuple[int, ...]:
         """That of x."""
         return *self.y.shape[: -len(self.operator.measurement_shape)], *self.operator.image_shape
+
+    @property
+    def coupling(self) -> Tensor | None:
+        """From 0 to 1, how closely each slice resembles the next one."""
+        return None if self.neighbours is None else self.neighbours[:, 0]
 
     def repeated(self, times: int) -> "Problem":
         """With so many copies of its batch."""

@@ -42,7 +42,7 @@ class McgSettings(Table):
     momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
     spread: PositiveFloat | None = None
     cg_steps: PositiveInt | None = None
-    neighbour_pull: NonNegativeFloat = 0.3
+    neighbour_pull: NonNegativeFloat | None = None
 
 
 class Step(NamedTuple):

@@ -62,6 +62,7 @@ class Method:
     on_ct: Mapping[str, Preset] = field(default_factory=dict)
     uses_prior: bool = False
     fits_model: bool = True
+    couples_slices: bool = False
 
 
 def _steps(**counts: int) -> dict[str, Preset]:
@@ -80,6 +81,7 @@ METHODS = {
         McgSettings,
         {"fast": Preset({"schedule": "fast"}), "best": Preset({"schedule": "best"}, runs=4)},
         uses_prior=True,
+        couples_slices=True,
     ),
     "mcg-pc": Method(
         mcg_pc, McgPcSettings, PAPER | _steps(fast=500), _tuned(MCG_PC_ON_CT), uses_prior=True
@@ -183,4 +185,5 @@ class Solver:
             return function(problem, self.settings)
         if prior is None:
             raise InputError(f"{self.name} needs a prior")
-        return function(problem, SliceBySlice(prior, noise.run), self.settings, noise)
+        sliced = SliceBySlice(prior, noise.run, problem.neighbours)
+        return function(problem, sliced, self.settings, noise)

@@ -63,11 +63,11 @@ def _supported(problem: Problem) -> Radon:
         grid, geometry = operator.grid, operator.geometry
         lengths = grid.row_spacing_mm, grid.column_spacing_mm
         plain = (geometry.fan, geometry.center_offset_mm, grid.rows) == (None, 0, grid.columns)
-        if plain and np.allclose(lengths, geometry.detector_spacing_mm):
+        if plain and not geometry.turns_rad and np.allclose(lengths, geometry.detector_spacing_mm):
             return operator
     raise InputError(
-        "ToMoBAR needs a square image and a centred parallel beam with detectors a pixel apart; "
-        "use engine=torch"
+        "ToMoBAR needs a square image and a centred parallel beam with detectors a pixel apart "
+        "and equal angles in all slices; use engine=torch"
     )
 
 

@@ -15,25 +15,24 @@ from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan
 from ctrecon.solvers.problem import Problem
 from ctrecon.support.seeds import slice_key
+from ctrecon.volumes.neighbours import neighbours_of
 from ctrecon.volumes.tiles import Tile, crossing
 
-# Slices pull on each other fully up to the first gap, and not at all from the second.
-COUPLING_GAPS_MM = (3.0, 6.0)
 OBJECT_MARGIN = 1.05
 
 
 @dataclass(frozen=True)
 class Posed:
     """`y` and `variance` are in solver units. Each slice that is solved has a key for its noise,
-    and a `coupling` to the next. The tile's own slices are at `places` among them.
-    `explains_rays` unless the rays cross other slices too."""
+    and a row of `neighbours` for the gap to the next. The tile's own slices are at `places` among
+    them. `explains_rays` unless the rays cross other slices too."""
 
     tile: Tile
     operator: Radon
     y: np.ndarray
     variance: np.ndarray | None
     keys: list[int]
-    coupling: np.ndarray
+    neighbours: np.ndarray
     places: list[int]
     findings: dict[str, np.ndarray]
     explains_rays: bool
@@ -54,7 +53,7 @@ def pose(
     fits_model: bool,
     couples: bool,
 ) -> Posed:
-    part = tile.part_of(scan)
+    part, findings = tile.part_of(scan), rays.findings
     if fits_model:
         y, variance = for_pixel_model(part, rays)
     else:
@@ -71,17 +70,19 @@ def pose(
         heights, places = volume.heights_mm(), part.places_in(volume)
     else:
         operator = radon(plane, rays.geometry)
-        heights, places = np.array([each.height_mm for each in part.planes]), [*range(len(part))]
-    ties = np.interp(np.abs(np.diff(heights)), COUPLING_GAPS_MM, (1, 0)) * couples
+        heights = np.array([each.height_mm for each in part.planes])
+        places = [index - tile.rows.start for index in tile.slices]
+        findings = {name: values[places] for name, values in findings.items()}
+    neighbours = neighbours_of(heights, plane, rays.geometry) * couples
     return Posed(
         tile,
         operator,
         y.astype(np.float32, copy=False),
         None if variance is None else variance.astype(np.float32),
         list(map(slice_key, heights.tolist())),
-        np.append(ties, 0),
+        np.pad(neighbours, ((0, 1), (0, 0))),
         places,
-        rays.findings,
+        findings,
         explains_rays=fits_model or not scan.crosses_slices,  # a formula solves no overlap
     )
 
@@ -94,12 +95,12 @@ def joined(tiles: Sequence[Posed], device: torch.device) -> Problem:
         return torch.as_tensor(values, dtype=torch.float32, device=device)
 
     variances = [posed.variance for posed in tiles if posed.variance is not None]
-    coupling = np.concatenate([posed.coupling for posed in tiles])[:-1]
+    neighbours = np.concatenate([posed.neighbours for posed in tiles])[:-1]
     return Problem(
         tensor([posed.y for posed in tiles])[None],
         tiles[0].operator,
         tensor(variances)[None] if variances else None,
-        tensor([coupling]) if coupling.any() else None,
+        tensor([neighbours]) if neighbours[:, 0].any() else None,
     )
 
 

@@ -25,6 +25,7 @@ from ctrecon.solvers.table import Solver
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.capacity import Capacity
 from ctrecon.volumes.field import narrowed
+from ctrecon.volumes.neighbours import has_places
 from ctrecon.volumes.posing import Posed, joined, pose
 from ctrecon.volumes.tiles import Tile, slice_values
 
@@ -108,9 +109,7 @@ class TileSolver:
         if self.solver.uses_prior:  # the others would lose up to half a dB
             rays = with_views_joined(rays, joined_views(scan))
         rays = completed(replace(part, grid=whole), replace(rays, grid=whole))
-        # Bare arrays do not say how far apart their slices are, or that they are neighbours.
-        couples = self.volume and all(p.thickness_mm or p.source_uid for p in scan.planes)
-        fits_model = self.solver.fits_model
+        couples, fits_model = self.volume and has_places(scan), self.solver.fits_model
         posed = pose(scan, tile, rays, self._projector, fits_model=fits_model, couples=couples)
         if not (scan.surround and fits_model):
             return posed

@@ -11,12 +11,15 @@ from ctrecon.calibration.rays import joined_rows
 from ctrecon.coverage import spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.scan import Scan
+from ctrecon.volumes.neighbours import closeness, has_places
 
-# Where no ray crosses slices, a tile is small, since it needs no overlap.
+# Where each slice is solved by itself, a tile is small, since it needs no overlap.
 MAX_SLICES, MAX_VALUES = 6, 2**21
 # With this many views the projector takes most of the time, and it has a lane for each of 8 slices.
 DENSE_VIEWS, DENSE_SLICES, DENSE_VALUES = 200, 8, 2**24
-# Elsewhere it solves an overlap too, which a deep tile spreads over more slices.
+# Slices that help each other need a neighbour beyond each end. With those, they fill 16 lanes.
+COUPLED_SLICES, COUPLED_PIXELS, OVERLAP = 16, 2**22, 1
+# Where rays cross slices, a tile solves a wide overlap, which a deep one spreads over more slices.
 MAX_CROSSED_SLICES, FEWEST_CROSSED_SLICES = 48, 8
 # Its rays as they are solved, and as they are read, before rows are joined.
 MAX_RAYS, MAX_READ_RAYS = 2**27, 2**29
@@ -26,24 +29,24 @@ GUARD_SLICES = 2
 
 @dataclass(frozen=True)
 class Tile:
-    """`rows` are the detector's. Where rays cross no slices, they are the `slices` themselves."""
+    """`rows` are the detector's. Where rays cross no slices, they are `slices` and any overlap."""
 
     slices: range
     rows: range
     views: range
 
     def part_of(self, scan: Scan) -> Scan:
-        return scan.select(self.slices).select_views(self.views).select_rows(self.rows)
+        slices = self.slices if scan.crosses_slices else self.rows
+        return scan.select(slices).select_views(self.views).select_rows(self.rows)
 
 
-def tiles_of(scan: Scan) -> list[Tile]:
-    """They depend on the scan alone, so shards and resumed runs give the same result."""
+def tiles_of(scan: Scan, *, couples: bool = False) -> list[Tile]:
+    """They do not depend on the machine, so shards and resumed runs give the same result.
+
+    `couples` if the method lets neighbouring slices help each other.
+    """
     if not scan.crosses_slices:
-        is_dense = scan.geometry.views >= DENSE_VIEWS
-        slices, values = (DENSE_SLICES, DENSE_VALUES) if is_dense else (MAX_SLICES, MAX_VALUES)
-        fitting = values // slice_values(scan.grid, scan.geometry)
-        most = np.clip(min(fitting, MAX_VALUES // math.prod(scan.grid.shape)), 1, slices)
-        return [Tile(at, at, range(scan.geometry.views)) for at in _even_parts(len(scan), most)]
+        return _row_tiles(scan, couples and has_places(scan))
     spans = spans_mm(scan.geometry, max(scan.grid.extent_mm) / 2)
     depth, places = MAX_CROSSED_SLICES, scan.places_in(scan.volume)
     while True:
@@ -57,6 +60,24 @@ def tiles_of(scan: Scan) -> list[Tile]:
         ):
             return tiles
         depth = depth * 2 // 3
+
+
+def _row_tiles(scan: Scan, couples: bool) -> list[Tile]:
+    views, pixels = range(scan.geometry.views), math.prod(scan.grid.shape)
+    a_slice = slice_values(scan.grid, scan.geometry)
+    is_near = closeness(np.array([plane.height_mm for plane in scan.planes])) > 0
+    most = min(COUPLED_SLICES, COUPLED_PIXELS // pixels, DENSE_VALUES // a_slice)
+    if couples and is_near.any() and most > 4 * OVERLAP:
+        reach = (OVERLAP * np.pad(is_near, 1)).tolist()
+        parts = _even_parts(len(scan), most if len(scan) <= most else most - 2 * OVERLAP)
+        return [
+            Tile(at, range(at.start - reach[at.start], at.stop + reach[at.stop]), views)
+            for at in parts
+        ]
+    is_dense = len(views) >= DENSE_VIEWS
+    slices, values = (DENSE_SLICES, DENSE_VALUES) if is_dense else (MAX_SLICES, MAX_VALUES)
+    most = np.clip(min(values // a_slice, MAX_VALUES // pixels), 1, slices)
+    return [Tile(at, at, views) for at in _even_parts(len(scan), most)]
 
 
 class TileReader:

@@ -103,7 +103,8 @@ def _submit(
 
 def _decode(assignment: Assignment, reference: Series, index: int) -> Record | Skipped:
     try:
-        return assignment.split, assignment.patient, reference.grid, reference.images[index]
+        image, height_mm = reference.images[index], reference.planes[index].height_mm
+        return assignment.split, assignment.patient, reference.grid, image, height_mm
     except InputError:
         name = assignment.series.pieces[index].entry.name
         return Skipped(name, "its pixels cannot be decoded")

@@ -46,7 +46,7 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
         # 2. Calibrate.
         scan = calibrated(wanted, calibrate(whole, options))
         # 3. Cut into tiles.
-        tiles = tiles_of(scan)
+        tiles = tiles_of(scan, couples=options.volume and solver.method.couples_slices)
         if options.fov_mm:
             scan = focused(scan, options.fov_mm, options.center_mm, options.size)
         job = _job(scan, tiles, solver, options)

@@ -71,7 +71,7 @@ def train(recipe: PathLike, options: TrainOptions) -> Training:
     samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
     network = task.network()
-    if start:  # the layer for hints may be new, or no longer needed
+    if start:  # the layers for hints and links may be new, or no longer needed
         network.load_state_dict(start[0].state_dict(), strict=False)
     network = task.trainee(network)
     if plan.machine.recompute:
@@ -113,11 +113,10 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
         plan = Recipe.parse(with_overrides(values, inherited), source)
 
     def shape(network: dict[str, Any]) -> dict[str, Any]:
-        """A U-Net takes hints if and only if it is trained through the solver."""
-        is_unet = network.get("kind", "unet") == "unet"
-        return complete_shape(
-            network | {"hints": bool(plan.solver) or None} if is_unet else network
-        )
+        """A U-Net takes hints if it is trained through the solver, and links if on slabs."""
+        is_unet, is_deep = network.get("kind", "unet") == "unet", _depth(plan) > 1
+        parts = {"hints": bool(plan.solver) or None, "links": is_deep or None}
+        return complete_shape(network | parts if is_unet else network)
 
     plan = plan.model_copy(update={"network": shape(plan.network)})
     if start and (plan.network, plan.data.hu_range) != (shape(start.network), start.hu_range):
@@ -128,8 +127,14 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
     return _solver_plan(plan, source) if plan.solver else plan
 
 
+def _depth(plan: Recipe) -> int:
+    return plan.solver.depth if plan.solver else 1
+
+
 def _solver_plan(plan: Recipe, source: str) -> Recipe:
-    """Each sample has a scan of its own, so they go through the solver one by one."""
+    """Each sample has a scan of its own, which `solver.slabs` share to fill a GPU."""
+    if _depth(plan) > 1 and plan.network["kind"] != "unet":
+        raise InputError(f"{source}: only a U-Net links slices; leave out solver.depth")
     given = {
         "machine.micro_batch": plan.machine.micro_batch not in (None, 1),
         "machine.compile": plan.machine.compile,

@@ -45,6 +45,13 @@ def test_helical_scan_of_version_2():
     assert np.abs(np.asarray(images) - body_hu(4, size=16)).mean() < 50
 
 
+def test_interleaved_scan_of_version_3():
+    scan = read_scan(FIRST.with_name("3") / "scan.h5")
+    assert np.degrees(scan.select([1]).geometry.angles_rad[:2]) == pytest.approx([7.5, 22.5], 1e-3)
+    images = ctrecon.reconstruct(scan, method="art").series.images
+    assert np.abs(np.asarray(images) - PHANTOM_HU).mean() < 40
+
+
 def test_series():
     series = read_series(FIRST / "series.h5")
     assert np.array_equal(series.images, PHANTOM_HU)

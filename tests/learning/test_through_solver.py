@@ -13,6 +13,7 @@ from ctrecon.geometry import covering_geometry, even_angles_rad
 from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import Split, write_dataset
 from ctrecon.learning.data.scanned import ScannedSamples, draw_scan
+from ctrecon.learning.data.slabs import slabs_of
 from ctrecon.learning.recipe import Recipe, Solving
 from ctrecon.learning.unrolled import _Learning
 from ctrecon.priors.denoiser import Hinted
@@ -50,7 +51,8 @@ def scheduled(schedules, **settings):
 @pytest.fixture
 def train(tmp_path):
     splits = zip(["train"] * 5 + ["val"], body_hu(6), strict=True)
-    write_dataset(tmp_path / "data.h5", [(split, 0, GRID, hu) for split, hu in splits])
+    records = [(split, 0, GRID, hu, 2.0 * z) for z, (split, hu) in enumerate(splits)]
+    write_dataset(tmp_path / "data.h5", records)
 
     def train(name, settings, init="bundled", device="cpu"):
         options = {"data": tmp_path / "data.h5", "out": tmp_path / name, "device": device}
@@ -136,7 +138,34 @@ def test_a_stopped_run_resumes_bit_for_bit(train):
 
 
 def test_it_trains_on_a_gpu(gpu, train):
-    assert ctrecon.load_prior(train("run", {"images": 2}, device="cuda")).schedules
+    settings = {"images": 2, "solver.depth": 2, "solver.slabs": 3}
+    assert ctrecon.load_prior(train("run", settings, device="cuda")).schedules
+
+
+def test_links_trained_alone_help_a_stack_and_leave_a_lone_slice_as_it_was(train):
+    unlinked = train("unlinked", {"images": 1})
+    settings = {"solver.depth": 3, "solver.slabs": 2, "solver.links_only": True}
+    settings |= {"solver.steps": {"fast": 2}, "optimizer.warmup_images": 0}
+    untrained = train("untrained", settings | {"images": 1}, unlinked)
+    linked = train("linked", settings | {"images": 12, "optimizer.learning_rate": 0.02}, unlinked)
+    series = Series(Stack.of(body_hu(6)), GRID, axial_planes(6, 2, 2))
+
+    def solved(prior, **options):
+        scan = {"views": 6, "ideal": True, "interleave": 3, "preset": "fast"}
+        return np.asarray(ctrecon.reconstruct(series, prior=prior, **scan, **options))
+
+    assert solved(linked, volume=False) == pytest.approx(solved(unlinked, volume=False), abs=0.01)
+    assert np.std(solved(linked) - body_hu(6)) < 0.98 * np.std(solved(untrained) - body_hu(6))
+    assert ctrecon.load_prior(linked).schedules.keys() == {"fast", "default"}
+
+
+def test_slabs_are_even_runs_of_one_patient(tmp_path):
+    heights, patients = [0, 2, 4, 6, 8, 30, 32, 34, 36, 39], [0] * 7 + [1] * 3
+    places = zip(patients, heights, strict=True)
+    write_dataset(tmp_path / "d.h5", [("train", p, GRID, np.zeros((32, 32)), z) for p, z in places])
+    split = Split(tmp_path / "d.h5", "train")
+    assert slabs_of(split, 3, 1).tolist() == [[0, 1, 2], [1, 2, 3], [2, 3, 4]]
+    assert slabs_of(split, 3, 2).tolist() == [[0, 2, 4]]
 
 
 def test_samples_draw_every_kind_of_scan():
@@ -241,6 +270,8 @@ def test_solve_gives_what_reconstruct_gives_on_a_short_arc():
         ({"machine.micro_batch": 2, "batch": 2}, "micro_batch does not apply"),
         ({"solver.views": [9, 3]}, "smaller number first"),
         ({"solver.steps": {"quick": 3}}, "fast"),
+        ({"solver.depth": 6}, "no 6 neighbouring slices"),
+        ({"solver.links_only": True}, "depth above 1"),
     ],
 )
 def test_a_recipe_that_cannot_hold_is_refused(train, settings, words):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ctrecon
 from ctrecon.priors.prior import Prior
+from ctrecon.series import Plane, Stack
 from ctrecon.volumes import tiles
 from tests.phantoms import body_hu
 
@@ -36,3 +37,13 @@ def pixels(method, geometry, most):
 def test_tiles_of_any_size_give_the_same_pixels(method, geometry, most):
     whole = pixels(method, geometry, SLICES)
     np.testing.assert_allclose(pixels(method, geometry, most), whole, rtol=0, atol=0.1)
+
+
+def test_coupled_tiles_overlap_where_slices_are_near():
+    heights = [*range(0, 40, 2), *range(60, 100, 2)]
+    planes = tuple(Plane((0.0, 0.0, float(z)), thickness_mm=2.0) for z in heights)
+    series = ctrecon.Series(Stack.of(body_hu(40, size=8)), ctrecon.ImageGrid(8, 8, 2, 2), planes)
+    with mock.patch.object(tiles, "COUPLED_SLICES", 12):
+        found = tiles.tiles_of(ctrecon.simulate(series, views=4), couples=True)
+    assert [tile.slices for tile in found] == [range(z, z + 10) for z in (0, 10, 20, 30)]
+    assert [tile.rows for tile in found] == [range(11), range(9, 20), range(20, 31), range(29, 40)]

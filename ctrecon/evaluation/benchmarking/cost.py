@@ -22,6 +22,13 @@ class CountedDenoiser(Wrapped):
             denoised.register_hook(self._count_backward)
         return denoised, share
 
+    def with_neighbours(self, x: Tensor, sigma: float, neighbours: Tensor) -> Tensor:
+        self.forward_passes += len(x)
+        denoised = self.prior.with_neighbours(x, sigma, neighbours)
+        if denoised.requires_grad:
+            denoised.register_hook(self._count_backward)
+        return denoised
+
     @contextmanager
     def counting(self, networks: Iterable[nn.Module]) -> Iterator[None]:
         """Count the forward passes of other networks too."""

@@ -33,7 +33,8 @@ class VolumeStudy(CtStudy):
 
         def solve() -> list[np.ndarray]:
             with prior.counting(solver.trained.generators if solver.trained else []):
-                solved = own.solve_each(map(own.posed, tiles_of(own.scan)))
+                tiles = tiles_of(own.scan, couples=solver.method.couples_slices)
+                solved = own.solve_each(map(own.posed, tiles))
                 return [np.concatenate([each.images for _, each in solved])]
 
         return Batch([job], solve)

@@ -2,6 +2,7 @@
 
 Each split is a group. `pixels` holds its slices end to end as int16 HU, and `slices` has a row
 for each: where it starts, its shape and spacing, and a running number for its patient.
+`heights_mm`, where it is there, places each slice along its series, which tells its neighbours.
 Photographs have the attribute `channels` = 3, and their channels follow one another.
 """
 
@@ -32,18 +33,19 @@ SLICE_ROW = np.dtype(
 )
 CHUNK_PIXELS = 2**16
 
-Record = tuple[str, int, ImageGrid, np.ndarray]
+Record = tuple[str, int, ImageGrid, np.ndarray, *tuple[float, ...]]
 
 
 def write_dataset(
     path: Path, records: Iterable[Record], *, credit: str = "", channels: int = 1
 ) -> None:
-    """Stream (split, patient number, grid, HU image) records to `path`."""
+    """Stream records of (split, patient number, grid, HU image, and any height) to `path`."""
     tables: dict[str, list[tuple[Any, ...]]] = {}
+    heights: dict[str, list[float]] = {}
     with create_hdf5(path, "dataset") as (file, check_written):
         file.attrs["credit"] = credit
         file.attrs["channels"] = channels
-        for split, patient, grid, image in records:
+        for split, patient, grid, image, *height_mm in records:
             if split not in tables:
                 tables[split] = []
                 file.create_dataset(
@@ -60,9 +62,11 @@ def write_dataset(
             pixels[start:] = image.round().astype("<i2").ravel()
             spacing = grid.row_spacing_mm, grid.column_spacing_mm
             tables[split].append((start, *grid.shape, *spacing, patient))
+            heights.setdefault(split, []).extend(height_mm or [math.nan])
             check_written()
         for split, table in tables.items():
             file.create_dataset(f"{split}/slices", data=np.array(table, SLICE_ROW), fletcher32=True)
+            file.create_dataset(f"{split}/heights_mm", data=heights[split], fletcher32=True)
 
 
 def split_names(path: Path) -> list[str]:
@@ -81,6 +85,8 @@ class Split:
             raise InputError(f"{path} has no {name!r} split, only {', '.join(names) or 'none'}")
         with open_hdf5(path, "a data set") as file:
             self.table = file[f"{name}/slices"][:].astype(SLICE_ROW)
+            unplaced = np.full(len(self.table), math.nan)
+            self.heights_mm = file[name].get("heights_mm", unplaced)[:].reshape(len(self.table))
             self.credit = file.attrs["credit"].encode().decode()  # refuses what is not UTF-8
             self.channels = int(file.attrs.get("channels", 1))
         self.path, self.name = path, name

@@ -1,4 +1,4 @@
-"""A list of angles in degrees: one column or one row of a table."""
+"""A list of angles in degrees: one column or one row of a table, or a row for each slice."""
 
 from pathlib import Path
 
@@ -10,19 +10,27 @@ from ctrecon.support.limits import MAX_VIEWS, check_count
 
 
 def read_angles(path: Path) -> list[float]:
+    return read_angle_lists(path, 1)[0]
+
+
+def read_angle_lists(path: Path, slices: int) -> list[list[float]]:
+    """One list, or one for each of so many slices. Two values a line are likelier one number."""
     table = read_table(path)
     rows, columns = table.values.shape
+    if rows == slices > 1 and columns > 2:
+        return table.values.tolist()
     if rows > 1 and columns > 1:
         raise InputError(
             f"{path} holds {columns} values on each of {rows} lines; "
-            "give one column or one row of angles, with a point for decimals"
+            "give one column or one row of angles, or a measured scan a row for each slice, "
+            "with a point for decimals"
         )
     check_count(table.values.size, MAX_VIEWS, f"angles in {path}")
     if table.cells:
         _question_header(table, f"line {table.line} of {path}")
     if len(table.cells) > 3:
         _question_first(table, f"line {table.line} of {path}")
-    return table.values.ravel().tolist()
+    return [table.values.ravel().tolist()]
 
 
 def _question_header(table: Table, where: str) -> None:

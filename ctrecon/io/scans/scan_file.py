@@ -1,6 +1,7 @@
 """A scan in HDF5: `sinograms`, its `description` as JSON, and the placement of its series.
 
 From version 2 a cone's scan holds `views` of (views, rows, detectors) instead, and their shifts.
+Version 3 adds `turns_rad`, and is written only for slices that have angles of their own.
 """
 
 import json
@@ -30,12 +31,14 @@ SHIFTS = ("source_shifts_mm", "detector_shifts_mm")
 def write_scan(scan: Scan, path: Path, progress: Progress | None = None) -> None:
     cone = scan.geometry.cone
     plain = cone and replace(cone, source_shifts_mm=(), detector_shifts_mm=())
+    geometry = asdict(replace(scan.geometry, cone=plain))
+    turns = geometry.pop("turns_rad")
     description = {
         "ideal": scan.noise.ideal,
         "source_pixel_size_mm": scan.noise.source_pixel_size_mm,
         "water_attenuation_per_mm": scan.water_attenuation_per_mm,
         "faultless": scan.faultless,
-        "geometry": asdict(replace(scan.geometry, cone=plain)),
+        "geometry": geometry,
         "photons": NOISE_FREE if scan.noise.photons == math.inf else scan.noise.photons,
         "depth": scan.depth and asdict(scan.depth),
     }
@@ -48,6 +51,10 @@ def write_scan(scan: Scan, path: Path, progress: Progress | None = None) -> None
         for table in SHIFTS if cone else ():
             if shifts := getattr(cone, table):
                 file.create_dataset(table, data=np.array(shifts), fletcher32=True)
+        if turns:
+            file.create_dataset("turns_rad", data=np.array(turns), fletcher32=True)
+        else:
+            file.attrs["format_version"] = 2
         chunk = (1, *planes.shape[1:])
         stored = file.create_dataset(name, planes.shape, "<f4", chunks=chunk, fletcher32=True)
         for index, plane in enumerate(planes):
@@ -91,4 +98,7 @@ def _geometry(values: dict[str, Any], file: h5py.File, path: Path) -> ScanGeomet
         "fan": fan and FanBeam(**fan),
         "cone": ConeBeam(**cone) if cone else None,
     }
+    if "turns_rad" in file:
+        check_count(file["turns_rad"].size, MAX_TEXT_BYTES, f"angles in {path}")
+        beam["turns_rad"] = file["turns_rad"][:].tolist()
     return ScanGeometry(**values | beam)

@@ -1,4 +1,4 @@
-"""Samples for training through the solver: each slice with a scan of its own."""
+"""Samples for training through the solver: a few slices or slabs, with a scan of their own."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.data.lesions import with_lesions
 from ctrecon.learning.data.samples import BATCH_STREAM, NoisySamples, Sample, padded
+from ctrecon.learning.data.slabs import slabs_of
 from ctrecon.learning.recipe import Recipe, Solving
-from ctrecon.series import Series, Stack, axial_planes
+from ctrecon.series import Plane, Series, Stack
 from ctrecon.simulation.projection import simulate_scan
 from ctrecon.solvers.table import Solver
+from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.solving import TileSolver
-from ctrecon.volumes.tiles import tiles_of
+from ctrecon.volumes.tiles import Tile
 
 VIEWS_LOG_DEVIATION = 0.6
 # Of the image's diagonal, as in clinical scanners and in benches with a narrow fan.
@@ -24,6 +27,11 @@ SOURCE_DISTANCES = (1.0, 3.0)
 SHORT_ARCS_DEG = {"parallel": (110, 175), "fan": (140, 260)}
 LARGEST_SHIFT_SHARE = 1 / 32
 WHOLE_ZOOMS = (1.0, 1.15)
+INTERLEAVES = 2, 3, 3, 4
+# Of slabs that take every other slice, as a coarser series has them.
+SKIPPING_SHARE = 0.2
+# Between one slab and the next, so that they are no neighbours.
+APART_MM = 100.0
 
 
 class Drawn(NamedTuple):
@@ -52,11 +60,14 @@ def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
     angles = tuple(first + math.radians(arc_deg) * np.arange(views) / views)
     ideal = random.random() < options.ideal_share
     photons = math.inf if ideal else math.exp(random.uniform(*np.log(options.photons)))
-    return Drawn(grid, covering_geometry(grid, angles, fan), ideal, photons)
+    geometry = covering_geometry(grid, angles, fan)
+    if options.depth > 1 and random.random() < options.interleave_share:
+        geometry = geometry.interleaved(random.choice(INTERLEAVES))
+    return Drawn(grid, geometry, ideal, photons)
 
 
 class ScannedSamples(NoisySamples):
-    """(preset, image, data, their variance, scan's seed, pixel size), and a noisy patch.
+    """(preset, slices, data, their variance, heights, scan's seed, pixel size), and a noisy patch.
 
     The rays are simulated and prepared as `reconstruct` does it. Exact data have no variance.
     """
@@ -65,6 +76,13 @@ class ScannedSamples(NoisySamples):
         super().__init__(split, recipe)
         assert recipe.solver is not None
         self.options = recipe.solver
+        if (depth := self.options.depth) > 1:
+            self.slabs = [slabs_of(split, depth, stride) for stride in (1, 2)]
+            if not len(self.slabs[0]):
+                raise InputError(
+                    f"{split.path} has no {depth} neighbouring slices whose places it knows; "
+                    "prepare it anew from whole series, or leave out solver.depth"
+                )
 
     def __getitem__(self, index: int) -> Sample:
         """Presets share the time evenly. A batch has one, so no rank waits for a longer one."""
@@ -74,32 +92,49 @@ class ScannedSamples(NoisySamples):
         return np.array(preset), *super().__getitem__(index)
 
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
-        hu, native_mm = self.split.image(chosen), self.split.grid(chosen).pixel_size_mm
-        if random.random() < self.options.whole_share:
-            hu, size = self._whole(hu, random), self.options.size
-        else:
-            size = self.data.patch or self.options.size
-            hu = self.square(hu, size, native_mm, random)
-        hu = self.mirrored(hu, random).astype(np.float32)
-        if self.data.lesions_per_dm2:
-            hu = with_lesions(hu, native_mm, self.data.lesions_per_dm2, random)
-        seed, pixel_mm = int(random.integers(2**62)), native_mm * len(hu) / size
+        """All of a sample's slabs are given the first one's pixels, since they share a scan."""
+        is_whole = random.random() < self.options.whole_share
+        size = self.options.size if is_whole else self.data.patch or self.options.size
+        others = random.choice(self.pool, self.options.slabs - 1)
+        parts = [self._slab(each, size, is_whole, random) for each in (chosen, *others)]
+        side, native_mm = parts[0][0].shape[-1], parts[0][1]
+        hu = np.concatenate([resize(part[0], (side, side)) for part in parts])
+        gaps = [gap for hu, _, gap_mm in parts for gap in [APART_MM] + [gap_mm] * (len(hu) - 1)]
+        heights_mm = np.cumsum(gaps)
+        seed, pixel_mm = int(random.integers(2**62)), native_mm * side / size
         grid, geometry, ideal, photons = draw_scan(seed, size, pixel_mm, self.options)
-        source = ImageGrid(len(hu), len(hu), native_mm, native_mm)
-        series = Series(Stack.of(hu), source, axial_planes(1, 1))
+        source, every = ImageGrid(side, side, native_mm, native_mm), range(len(hu))
+        series = Series(Stack.of(hu), source, tuple(Plane((0.0, 0.0, z)) for z in heights_mm))
         scan = simulate_scan(series, grid, geometry, ideal=ideal, photons=photons, seed=seed)
         job = TileSolver(scan, Solver.choose("mcg"), None, torch.device("cpu"))
-        posed = job.posed(tiles_of(job.scan)[0])
-        variance = np.empty(0, np.float32) if posed.variance is None else posed.variance[0]
-        image = (series.reference(grid).images[0] - AIR_HU) / HU_PER_UNIT
-        facts = np.array(seed), np.array(pixel_mm)
-        return image, posed.y[0], variance, *facts, *super().draw(chosen, random)
+        posed = job.posed(Tile(every, every, range(geometry.views)))
+        variance = np.empty(0, np.float32) if posed.variance is None else posed.variance
+        images = (np.asarray(series.reference(grid).images) - AIR_HU) / HU_PER_UNIT
+        facts = heights_mm, np.array(seed), np.array(pixel_mm)
+        return images, posed.y, variance, *facts, *super().draw(chosen, random)
+
+    def _slab(
+        self, chosen: int, size: int, is_whole: bool, random: np.random.Generator
+    ) -> tuple[np.ndarray, float, float]:
+        """HU of (slices, rows, columns), and the sizes of its pixels and its gaps."""
+        indices, gap_mm = [chosen], math.inf
+        if self.options.depth > 1 and random.random() < self.options.slab_share:
+            slabs = self.slabs[bool(len(self.slabs[1])) and random.random() < SKIPPING_SHARE]
+            indices = random.choice(slabs).tolist()
+            gap_mm = float(np.ptp(self.split.heights_mm[indices[:2]]))
+        hu = np.stack([self.split.image(index) for index in indices])
+        native_mm = self.split.grid(indices[0]).pixel_size_mm
+        hu = self._whole(hu, random) if is_whole else self.square(hu, size, native_mm, random)
+        hu = self.mirrored(hu, random).astype(np.float32)
+        if self.data.lesions_per_dm2:
+            hu = with_lesions(hu, native_mm, self.data.lesions_per_dm2, random, gap_mm)
+        return hu, native_mm, gap_mm
 
     @staticmethod
     def _whole(hu: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Shifted, and half of the time with a little more air around it."""
         zoom = random.uniform(*WHOLE_ZOOMS) if random.random() < 0.5 else 1
-        side = round(max(hu.shape) * zoom)
+        side = round(max(hu.shape[-2:]) * zoom)
         reach = round(side * LARGEST_SHIFT_SHARE)
         top, left = random.integers(2 * reach + 1, size=2)
-        return padded(hu, side + 2 * reach)[top : top + side, left : left + side]
+        return padded(hu, side + 2 * reach)[..., top : top + side, left : left + side]

@@ -16,6 +16,8 @@ from ctrecon.solvers.schedule import McgSettings, Schedule, Step, schedule_for
 LONGEST_GRADIENT_STEP = 8.0
 # Old requests fade, so that those which the prior cannot meet do not pile up.
 CARRIED_SHARE = 0.97
+# Between neighbouring slices, for a prior that does not link them itself.
+UNLINKED_PULL = 0.3
 
 
 @torch.no_grad()
@@ -38,7 +40,9 @@ def estimates(
     steps, cg_steps, is_hinted = schedule.steps, schedule.cg_steps, schedule.hints
     x = previous = problem.project(problem.start(), steps[0].sigma, 3 * cg_steps)
     carried = wanted = problem.zeros()
-    draws = _opposite_pairs(x, noise)
+    draws, pull = _opposite_pairs(x, noise), settings.neighbour_pull
+    if pull is None:
+        pull = 0 if is_hinted and prior.links_slices else UNLINKED_PULL
     for step in problem.track(steps, lambda: x):
         sigma, change = step.sigma, x - previous
         noisy = x + sigma * (step.noise_share * next(draws) + carried) + step.momentum * change
@@ -47,9 +51,8 @@ def estimates(
             denoised = denoiser(noisy, sigma)
         else:
             denoised = _denoise_and_descend(problem, denoiser, noisy, step, cg_steps)
-        if problem.coupling is not None and settings.neighbour_pull:
-            pull = settings.neighbour_pull * sigma
-            denoised = _towards_neighbours(denoised, problem.coupling, pull)
+        if problem.coupling is not None and pull:
+            denoised = _towards_neighbours(denoised, problem.coupling, pull * sigma)
         previous, x = x, denoised.clamp(min=0)
         # Noisy data must not be met in full, so what they have asked for already counts as given.
         given = 0 if problem.variance is None else sigma * carried

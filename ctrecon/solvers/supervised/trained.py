@@ -77,6 +77,7 @@ def scan_shape(operator: Operator, method: str) -> tuple[int, int]:
         ]
         if (
             (geometry.fan, geometry.detectors, grid.columns) == (None, known.detectors, grid.rows)
+            and not geometry.turns_rad
             and DENSE_VIEWS % geometry.views == 0
             and np.abs(differences).max() < GEOMETRY_TOLERANCE
         ):
