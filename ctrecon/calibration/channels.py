@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # which loads its slow parts only when they are used
 from scipy import ndimage
 
-from ctrecon.calibration.lines import averaged, running_median, usual_view
+from ctrecon.calibration.lines import averaged, curvature, running_median, usual_view
 
 MOST_VIEWS, FEWEST_VIEWS = 90, 8
 # Closer views show the same anatomy, so that more of them do not make an estimate surer.
@@ -28,6 +28,8 @@ MEDIAN_COST = 1.25
 RIPPLE_CHANNELS, RIPPLE_ORDER = 15, 3
 VIEW_GROUPS = 6
 SMALLEST_RIPPLE, SURE_RIPPLE, LARGEST_RIPPLE = 0.001, 1.3, 4.0
+# A quarter of the second differences of true errors are under 0.78 of their deviation.
+SMOOTH_SHARE = 0.3
 
 
 def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
@@ -126,6 +128,9 @@ def gain_ripple(lines: np.ndarray) -> np.ndarray:
     # The quieter half of the channels say best how large the errors are.
     quiet = doubt <= np.median(doubt)
     deviation = np.median(np.abs(usual[quiet])) / NORMAL_MEDIAN
+    # On a short detector the fit rings around the outline, and good channels are smooth even there.
+    if np.quantile(np.abs(curvature(usual_view(lines))), 0.25) < SMOOTH_SHARE * deviation:
+        return errors
     if deviation < SMALLEST_RIPPLE or np.median(np.abs(usual) / np.sqrt(doubt)) < SURE_RIPPLE:
         return errors
     # Far more than that, and what rings around it, is an edge that is concentric with the axis.

@@ -1,17 +1,19 @@
 """Making a scan of somebody else's sinograms, from them and the options that describe them."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from ctrecon.calibration import detector
+from ctrecon.calibration import coarse, detector
 from ctrecon.calibration.applying import spanning_grid
-from ctrecon.calibration.probes import densest_section, probes_of, sections
+from ctrecon.calibration.probes import densest, densest_section, probes_of, sections
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.intake.cones import default_volume
 from ctrecon.intake.description import described, is_sized
+from ctrecon.io.scans.formats.fields import with_fields
 from ctrecon.io.scans.sinograms import Sinograms
 from ctrecon.options.scan import ScanOptions
 from ctrecon.scan import Depth, Matrix, NoiseModel, Scan
@@ -20,10 +22,18 @@ from ctrecon.support.notes import notes
 from ctrecon.units import LARGEST_LINE_INTEGRAL, WATER_ATTENUATION_PER_MM
 
 CLINICAL_MATRIX = 512
+# Of an 8-bit picture; and the share of the brightest value below which one is dark.
+LARGEST_GREY, DARK_SHARE = 255, 0.05
 
 
 def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
     options.refuse(["detector_rows"], "to measured data")
+    options = _with_stated(found, options)
+    flat = options.flat if isinstance(options.flat, Path) else None
+    found = with_fields(found, flat, options.dark)
+    is_unsaid = found.holds_counts and not (found.flats or options.flat or options.scale)
+    is_picture = is_unsaid and _shows_line_integrals(densest(probes_of(found.stack)))
+    found = replace(found, holds_counts=found.holds_counts and not is_picture)
     found = replace(found, stack=_line_integrals(found, options))
     stack, geometry = described(found, options)
     matrix, raw = Matrix(options.size, options.pixel_size_mm), found.raw
@@ -47,8 +57,25 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
         is_sized=is_sized(found, options),
         matrix=matrix,
     )
+    if is_picture:
+        raise InputError(_asking_for_scale(scan))
     _check_values(densest_section(sections(scan)), options)
     return scan
+
+
+def _with_stated(found: Sinograms, options: ScanOptions) -> ScanOptions:
+    """What the file states stands in for options not given, unless they name another beam."""
+    beam = found.stated.get("geometry", options.geometry)
+    if options.geometry_file or options.geometry not in (None, beam):
+        return options
+    stated = found.stated.items()
+    if taken := {name: v for name, v in stated if v is not None and name not in options.given}:
+        words = (
+            f"{options.flag(name)} {v if isinstance(v, str) else format(v, '.6g')}"
+            for name, v in taken.items()
+        )
+        notes.info("The file states %s", " ".join(words))
+    return options.model_copy(update=taken)
 
 
 def _slices(
@@ -66,22 +93,51 @@ def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
     counts, flats, flat = found.stack, found.flats, options.flat
     stack = counts
     if flats is not None:
-        options.refuse(["flat"], "to a file that has flat fields")
+        if not isinstance(flat, Path):
+            options.refuse(["flat"], "to a file that has flat fields")
         stack = Stack(counts.shape, lambda i: detector.line_integrals(counts[i], flats[i]))
         if found.are_views:
             air = np.asarray(flats)[:, 0]
             stack = counts.swapped().map(lambda view: detector.line_integrals(view, air)).swapped()
-    elif flat is not None:
-        level = detector.air_level(probes_of(counts)) if flat == "auto" else flat
+    elif flat is not None or (found.holds_counts and not options.scale):
+        level = flat if isinstance(flat, float) else detector.air_level(probes_of(counts))
         notes.info("Taking the values as counts, with %.5g in air", level)
         stack = counts.pointwise(lambda values: detector.line_integrals(values, level))
-    elif found.holds_counts and not found.are_views:
-        raise InputError("the file holds counts and no flat fields; give --flat, which may be auto")
-    elif found.holds_counts and not options.scale:
-        return _line_integrals(found, options.model_copy(update={"flat": "auto"}))
     if scale := options.scale:
         stack = stack.pointwise(lambda lines: scale * lines)
     return stack
+
+
+def _shows_line_integrals(sinogram: np.ndarray) -> bool:
+    """Air is dark in them. Counts are dark at the ends only in a shadow, and bright beside it."""
+    sinogram = np.nan_to_num(sinogram, posinf=0, neginf=0)
+    profile = ndimage.median_filter(np.median(sinogram, axis=0), 5, mode="nearest")
+    lit = profile[profile > DARK_SHARE * profile.max()]
+    if not lit.size or profile[[0, -1]].min() > DARK_SHARE * profile.max():
+        return sinogram.max() <= LARGEST_GREY and _is_hill(profile)
+    return sinogram.max() <= LARGEST_GREY or _is_hill(lit)
+
+
+def _is_hill(profile: np.ndarray) -> bool:
+    rim = len(profile) // 20
+    return bool(
+        np.median(profile[len(profile) // 3 :][: len(profile) // 3 + 1])
+        > 1.1 * profile[[rim, -1 - rim]].max()
+    )
+
+
+def _asking_for_scale(scan: Scan) -> str:
+    level = sections(scan)
+    tissue = coarse.tissue_attenuation_per_mm(densest_section(level), level.geometry)
+    likely = (
+        f" --scale {scan.water_attenuation_per_mm / tissue:.4g} would make the object's bulk water."
+        if tissue
+        else ""
+    )
+    return (
+        "air is dark in these views, so they show line integrals and not counts; give the line "
+        f"integral of one grey level as --scale.{likely} If they are counts, give --flat auto"
+    )
 
 
 def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:

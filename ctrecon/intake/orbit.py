@@ -71,8 +71,6 @@ def file_geometry(
     if options.geometry in ("parallel", "fan"):
         raise InputError("--geometry-file describes a cone or a helix; leave out --geometry")
     spacing = options.detector_spacing_mm, options.row_spacing_mm
-    if frame is None and options.geometry_file.suffix.lower() == ".xml":
-        spacing = spacing[0], spacing[1] or spacing[0]
     return read_geometry(options.geometry_file, rows, detectors, frame, spacing)
 
 

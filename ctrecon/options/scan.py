@@ -168,14 +168,17 @@ class Faults(Beam):
 class Reading(Options):
     title = "Reading measured data"
 
-    key: str | None = option(None, "The array to take from an HDF5 or .mat file.")
+    key: str | None = option(None, "The array or entry to take from an HDF5 or .mat file.")
     units: Literal["hu", "attenuation"] | None = option(None, "Of the result. Default: hu.")
     water_attenuation_per_mm: PositiveFloat | None = option(
         None, "Per mm. Default: 0.0192.", metavar="PER_MM"
     )
-    flat: PositiveFloat | Literal["auto"] | None = option(
-        None, "The values are counts: those in air, or auto.", metavar="COUNTS"
+    flat: PositiveFloat | Literal["auto"] | Path | None = option(
+        None,
+        "The values are counts: a blank scan, the count in air, or auto.",
+        metavar="FILE|COUNTS",
     )
+    dark: Path | None = option(None, "The counts with the beam off.", metavar="FILE")
     scale: PositiveFloat | None = option(None, "Multiplies a sinogram into line integrals.")
     centering: Literal["astra", "skimage"] | None = option(
         None, "skimage has the axis at pixel N // 2. Default: astra."

@@ -50,7 +50,7 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
         if options.fov_mm:
             scan = focused(scan, options.fov_mm, options.center_mm, options.size)
         job = _job(scan, tiles, solver, options)
-        with claim_output(job, options, paths_among(*files)) as output:
+        with claim_output(job, options, paths_among(*files, options.flat, options.dark)) as output:
             # 4. Run the method.
             warn_of_unfamiliar_scan(job)
             solved = solve_into(output.pieces, job, tiles, options.progress)

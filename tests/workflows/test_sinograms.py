@@ -57,8 +57,8 @@ WRITERS = {
     "a.npy": lambda path: np.save(path, np.asfortranarray(DATA.astype(">f8"))),
     "a.tif": lambda path: tifffile.imwrite(path, DATA),
     "pages.TIFF": write_pages,
-    "a.h5": lambda path: write_hdf5(path, {"group/sino": DATA, "angles": np.arange(60)}),
-    "a.mat": lambda path: scipy.io.savemat(path, {"sino": DATA, "theta": np.arange(60)}),
+    "a.h5": lambda path: write_hdf5(path, {"group/sino": DATA, "angles": 3 * np.arange(60)}),
+    "a.mat": lambda path: scipy.io.savemat(path, {"sino": DATA, "theta": 3 * np.arange(60)}),
     "v73.mat": lambda path: write_hdf5(path, {"sino": DATA.T}, userblock_size=512),
     "exchange.h5": exchange,
 }

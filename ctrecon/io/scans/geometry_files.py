@@ -1,17 +1,18 @@
-"""The geometry of a cone or helical scan, from RTK's XML or ASTRA's `cone_vec` table."""
+"""The geometry of a cone or helical scan, from RTK's XML or ASTRA's table, under any name."""
 
 import math
 from pathlib import Path
 
 from ctrecon.errors import InputError
+from ctrecon.io.files.text import read_text
 from ctrecon.io.scans.astra_geometry import read_astra_poses
 from ctrecon.io.scans.poses import FileGeometry, fit_geometry
 from ctrecon.io.scans.rtk_geometry import read_rtk_poses
 from ctrecon.io.scans.sinograms import DetectorFrame
+from ctrecon.io.scans.tables import is_npy
 
 __all__ = ["FileGeometry", "read_geometry"]
 
-TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".geom", ".npy")
 SPACING_FLAGS = ("--detector-spacing", "--row-spacing")
 SAME_SPACING = 1e-3
 
@@ -26,16 +27,11 @@ def read_geometry(
     RTK's XML does not describe the pixels: `frame` does, or else the user's `spacing_mm`, of
     detectors and of rows, on a detector that is centred.
     """
-    if path.suffix.lower() == ".xml":
+    if _is_xml(path):
         frame = frame or _centred_frame(rows, detectors, spacing_mm, path)
         poses = read_rtk_poses(path, rows, detectors, frame)
-    elif path.suffix.lower() in TABLE_SUFFIXES:
-        poses = read_astra_poses(path, detectors)
     else:
-        raise InputError(
-            f"{path} is no geometry file; give RTK's .xml, or ASTRA's cone_vec table as "
-            f"{', '.join(TABLE_SUFFIXES)}"
-        )
+        poses = read_astra_poses(path, detectors)
     found = fit_geometry(poses, rows, detectors, path)
     assert found.geometry.cone is not None
     stored_mm = found.geometry.detector_spacing_mm, found.geometry.cone.row_spacing_mm
@@ -45,11 +41,15 @@ def read_geometry(
     return found
 
 
+def _is_xml(path: Path) -> bool:
+    return not is_npy(path) and read_text(path, errors="replace").lstrip().startswith("<")
+
+
 def _centred_frame(rows: int, detectors: int, spacing_mm: Spacing, path: Path) -> DetectorFrame:
-    width, height = spacing_mm
+    width, height = spacing_mm[0], spacing_mm[1] or spacing_mm[0]
     if width is None or height is None or not all(0 < mm < math.inf for mm in (width, height)):
         raise InputError(
             f"{path} does not say how large the detector's pixels are; give "
-            f"{' and '.join(SPACING_FLAGS)} as lengths in mm, or give the views as RTK's .mha"
+            "--detector-spacing in mm, or give the views as RTK's .mha"
         )
     return DetectorFrame((width, height), (width * (1 - detectors) / 2, height * (1 - rows) / 2))

@@ -55,8 +55,10 @@ class Gap:
 class Sinograms:
     """Values of (slices, views, detectors), with the angles if the file has them.
 
-    `flats` are the counts in air, of (slices, 1, detectors). Dark counts are taken off both.
-    `are_views` says that the first axis is surely a detector's rows. `frame` places that detector.
+    `flats` are the counts in air, of (slices, 1 or views, detectors). `darks`, of (slices, 1,
+    detectors), have been taken off both. `stated` holds the options that the file gives values to.
+    `are_views` says that the first axis is surely a detector's rows. `frame` places that detector,
+    and `upright` turns a picture as its views were turned.
     """
 
     stack: Stack
@@ -67,6 +69,9 @@ class Sinograms:
     frame: DetectorFrame | None = None
     raw: RawScan | None = None
     gaps: tuple[Gap, ...] = ()
+    darks: Stack | None = None
+    stated: Mapping[str, Any] = field(default_factory=dict)
+    upright: Callable[[np.ndarray], np.ndarray] = np.asarray
 
 
 def check_views(shape: tuple[int, ...], path: Path) -> None:
@@ -92,19 +97,6 @@ def checked_stack(
     shape = (1, *shape) if len(shape) == 2 else shape
     check_shape(shape, dtype, path)
     return Stack((shape[0], shape[1], shape[2]), load)
-
-
-def choose_array(shapes: dict[str, tuple[int, ...]], key: str | None, path: Path) -> str:
-    candidates = [name for name, shape in shapes.items() if sum(side > 1 for side in shape) >= 2]
-    # MATLAB parts a struct's fields with dots, and HDF5 its groups with slashes.
-    for name in shapes if key else ():
-        if name.replace("/", ".") == str(key).strip("/").replace("/", "."):
-            return name
-    if key is None and len(candidates) == 1:
-        return candidates[0]
-    listed = candidates + [name for name in shapes if shapes[name] and name not in candidates]
-    listing = ", ".join(f"{name!r} {shapes[name]}" for name in listed[:20]) or "no array"
-    raise InputError(f"{path} holds {listing}; name a sinogram of 2 or 3 axes with --key")
 
 
 def holds_air_in_hu(stack: Stack) -> bool:

@@ -52,7 +52,7 @@ class Table:
 
 def read_table(path: Path) -> Table:
     """Text below any header, less a column that numbers the rows; or a `.npy` file."""
-    if path.suffix.lower() == ".npy":
+    if is_npy(path):
         return _read_npy(path)
     header, lines = _header_and_body(path)
     first = min(lines)
@@ -77,6 +77,12 @@ def read_table(path: Path) -> Table:
                 )
     cells = tuple(cell for row in grid.values() for cell in row)
     return Table(np.array(cells, float).reshape(len(grid), -1), cells, header, first)
+
+
+def is_npy(path: Path) -> bool:
+    magic = np.lib.format.MAGIC_PREFIX
+    with reading(path, "a readable file"), path.open("rb") as file:
+        return path.suffix.lower() == ".npy" or file.read(len(magic)) == magic
 
 
 def _read_npy(path: Path) -> Table:

@@ -70,8 +70,8 @@ def test_the_centre_offset_is_where_the_axis_projects_from_an_offset_source():
 
 def test_bare_views_need_the_spacing_and_are_centred():
     assert read_geometry(RTK / "wobble.xml", ROWS, COLUMNS, None, (10, 12)) == rtk_scan("wobble")[1]
-    with pytest.raises(InputError, match="--detector-spacing and --row-spacing"):
-        read_geometry(RTK / "plain.xml", ROWS, COLUMNS, None, (10, None))
+    with pytest.raises(InputError, match="give --detector-spacing"):
+        read_geometry(RTK / "plain.xml", ROWS, COLUMNS, None, (None, 10))
     with pytest.raises(InputError, match="--row-spacing is 3, but the files say 12"):
         read_geometry(RTK / "plain.xml", ROWS, COLUMNS, rtk_scan("plain")[0].frame, (10, 3))
 
@@ -250,10 +250,23 @@ def test_tables_that_cannot_be_modelled_are_named(tmp_path, vectors, cause):
         ("v.txt", "1 " * 12 + "\n" + "1 " * 11 + "nan", "line 2 .* 'nan' is not"),
         ("v.txt", "nan " * 12 + "\n" + "1 " * 12, "line 1 .* 'nan' is not"),
         ("v.txt", "", "no line of numbers"),
-        ("v.json", "{}", "no geometry file"),
+        ("v.json", '{"views": []}', "no line of numbers"),
     ],
 )
 def test_a_file_that_is_no_table_is_refused(tmp_path, name, content, cause):
     (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=cause):
         read_geometry(tmp_path / name, ROWS, COLUMNS, None, UNSAID)
+
+
+@pytest.mark.parametrize("name", ["poses", "scan.vec", "poses.xml", "geometry.txt"])
+def test_a_geometry_file_is_told_by_its_content(tmp_path, name):
+    def read():
+        return read_geometry(tmp_path / name, ROWS, COLUMNS, None, UNSAID)
+
+    for save in (np.save, np.savetxt):
+        with (tmp_path / name).open("wb") as file:
+            save(file, cone_vec().reshape(-1, 12))
+        assert read() == read_table(tmp_path, cone_vec())
+    (tmp_path / name).write_text((RTK / "wobble.xml").read_text())
+    assert read_geometry(tmp_path / name, ROWS, COLUMNS, None, (10, 12)) == rtk_scan("wobble")[1]

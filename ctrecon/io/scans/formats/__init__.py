@@ -12,7 +12,17 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.io.images.npy import named
-from ctrecon.io.scans.formats import ct_pd, data_exchange, hdf5, itk, matlab, npy, pictures, tiff
+from ctrecon.io.scans.formats import (
+    ct_pd,
+    data_exchange,
+    hdf5,
+    itk,
+    matlab,
+    npy,
+    nxtomo,
+    pictures,
+    tiff,
+)
 from ctrecon.io.scans.sinograms import Sinograms, holds_air_in_hu
 
 
@@ -34,6 +44,7 @@ FORMATS = (
     Format("DICOM-CT-PD", ct_pd.holds, ct_pd.read, ("patient_axes",)),
     Format("TIFF or PNG views", pictures.holds, pictures.read, ("rotation_axis",)),
     Format("Data Exchange", data_exchange.holds, data_exchange.read, ("key",)),
+    Format("NXtomo", nxtomo.holds, nxtomo.read, ("key",)),
     Format("HDF5", hdf5.holds, hdf5.read, ("key",)),
     Format("MATLAB", matlab.holds, matlab.read, ("key",)),
     Format("TIFF", tiff.holds, tiff.read),
@@ -67,7 +78,7 @@ def read_measurements(
 ) -> Sinograms:
     """The rays of a file, a folder or an array, which are loaded when they are asked for.
 
-    key: The array, in a file that holds several.
+    key: The array or NXtomo entry, in a file that holds several.
     rotation_axis: The way that the axis of rotation runs in each view.
     patient_axes: Where the x, y and z of DICOM-CT-PD point in the patient, such as "RAI".
     given: The keywords of the user's other options, which may settle what the files do not.

@@ -11,14 +11,22 @@ import h5py
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.files.hdf5 import check_numbers, open_hdf5
+from ctrecon.io.files.hdf5 import check_numbers, numbers_in, open_hdf5
 from ctrecon.io.scans.formats import hdf5
+from ctrecon.io.scans.quantities import attribute, degrees, length_mm
 from ctrecon.io.scans.sinograms import WHAT, Gap, Sinograms, check_shape
 from ctrecon.series import Stack
 from ctrecon.support.limits import MAX_VIEWS, check_count
 from ctrecon.support.notes import notes
 
 FIELDS = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
+# Where the size of a pixel at the sample is kept, and its unit if the file names none.
+PIXELS = {
+    "detection_system/objective/resolution": "um",
+    "objective/resolution": "um",
+    "detector/actual_pixel_size_x": "",
+    "detector/x_actual_pixel_size": "",
+}
 # Normalised data stay far below this, and counts do not.
 LEAST_COUNTS = 10
 
@@ -29,7 +37,7 @@ def holds(path: Path) -> bool:
     if not hdf5.holds(path):
         return False
     with open_hdf5(path, WHAT) as file:
-        return "exchange/data" in file
+        return isinstance(file.get("exchange/data"), h5py.Dataset)
 
 
 def read(path: Path, key: str | None = None) -> Sinograms:
@@ -49,8 +57,14 @@ def read(path: Path, key: str | None = None) -> Sinograms:
         # Ones are the true flat of normalised data, and a placeholder beside counts.
         placeholder = int(np.median(np.nan_to_num(counts(shape[0] // 2))) > LEAST_COUNTS)
         flat = _field(file, "flat", axis, shape, path, placeholder)
-        dark = _field(file, "dark", axis, shape, path, 0) or (lambda row: np.zeros(1))
+        taken = _field(file, "dark", axis, shape, path, 0)
+        sizes = (
+            length_mm(file, f"measurement/instrument/{name}", unit) for name, unit in PIXELS.items()
+        )
+        pixel_mm = next(filter(None, sizes), None)
         angles_deg = _angles_deg(file, shape[1], path)
+    sizes_mm = dict.fromkeys(("detector_spacing_mm", "slice_spacing_mm"), pixel_mm)
+    dark = taken or (lambda row: np.zeros(1))
     stack = Stack(shape, lambda row: counts(row) - dark(row))
     flats = Stack((shape[0], 1, shape[2]), lambda row: flat(row) - dark(row)) if flat else None
     no_angles = Gap(
@@ -58,12 +72,20 @@ def read(path: Path, key: str | None = None) -> Sinograms:
         "--arc (180 if they stop a step short of 180 degrees) or list them with --angles",
         ("arc_deg", "angles_deg", "geometry_file"),
     )
-    return Sinograms(stack, angles_deg, True, flats, gaps=() if angles_deg else (no_angles,))
+    return Sinograms(
+        stack,
+        angles_deg,
+        True,
+        flats,
+        gaps=() if angles_deg else (no_angles,),
+        darks=Stack((shape[0], 1, shape[2]), taken) if taken else None,
+        stated={"geometry": "parallel"} | sizes_mm if pixel_mm else {},
+    )
 
 
 def _row_axis(stored: h5py.Dataset, usual: int, path: Path) -> int:
     """Each array names its own axes, as in theta_dark:y:x."""
-    if not (axes := _attribute(stored, "axes")):
+    if not (axes := attribute(stored, "axes")):
         return usual
     names = axes.split(":")
     if names[2:] != ["x"] or "y" not in names:
@@ -112,16 +134,14 @@ def _field(
 
 def _angles_deg(file: h5py.File, views: int, path: Path) -> list[float] | None:
     """None where they would be a guess: dxchange's default ends on 180 degrees, and scans vary."""
-    theta = file.get("exchange/theta")
-    if theta is not None and theta.size == views:
-        check_numbers(theta, path)
-        angles = np.ravel(theta[()]).astype(float)
-        # What was never written reads as zeros.
-        if np.isfinite(angles).all() and (views == 1 or angles[-2:].any()):
-            in_radians = _attribute(theta, "units").startswith("rad")
-            return (np.degrees(angles) if in_radians else angles).tolist()
-    names = ("rotation_start", "rotation_step", "num_angles")
-    start, step, count = (_setting(file, f"rotation/{name}") for name in names)
+    angles = degrees(file, "exchange/theta")
+    # What was never written reads as zeros.
+    if angles.size == views and np.isfinite(angles).all() and (views == 1 or angles[-2:].any()):
+        return angles.tolist()
+    start, step, count = (
+        _setting(file, f"rotation/rotation_{name}", f"rotation/{name}")
+        for name in ("start", "step", "num_angles")
+    )
     if start is None or not step or count != views:  # as when frames were dropped
         return None
     notes.info("Taking the file's stated rotation: from %g degrees in steps of %g.", start, step)
@@ -130,21 +150,13 @@ def _angles_deg(file: h5py.File, views: int, path: Path) -> list[float] | None:
 
 def _check_unshifted(file: h5py.File, path: Path) -> None:
     for name in ("exchange/data_shift_x", "exchange/data_shift_y"):
-        if name in file and 0 < file[name].size <= MAX_VIEWS and np.any(file[name][()]):
+        if numbers_in(file, name).any():
             raise InputError(
                 f"{path} shifts each view by {name}, which cannot be modelled; "
                 "align the views and remove it"
             )
 
 
-def _setting(file: h5py.File, name: str) -> float | None:
-    stored = file.get(f"process/acquisition/{name}")
-    if stored is None or not stored.size or stored.dtype.kind not in "iuf":
-        return None
-    value = float(stored[(0,) * stored.ndim])
-    return value if np.isfinite(value) else None
-
-
-def _attribute(stored: h5py.Dataset, name: str) -> str:
-    """Writers store text as bytes or as a string, alone or in an array."""
-    return ":".join(np.ravel(stored.attrs.get(name, "")).astype(str)).strip().lower()
+def _setting(file: h5py.File, *names: str) -> float | None:
+    values = np.concatenate([numbers_in(file, f"process/acquisition/{name}") for name in names])[:1]
+    return values.item() if values.size and np.isfinite(values).all() else None

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 
 from ctrecon.io.files.versions import reading
-from ctrecon.io.scans.sinograms import WHAT, Sinograms, checked_stack, choose_array
-from ctrecon.series import Stack
+from ctrecon.io.scans.formats.variables import Variable, sinograms_among
+from ctrecon.io.scans.sinograms import WHAT, Sinograms
 from ctrecon.support.limits import check_count
 
 # The format can only be read whole, and holds no more than this in a variable.
@@ -28,8 +28,8 @@ def read(path: Path, key: str | None = None) -> Sinograms:
             check_count(max(1, math.prod(shape)), MAX_VALUES, f"values in {path}")
         loaded = scipy.io.loadmat(path, variable_names=list(shapes))
         arrays = dict(pair for name in shapes for pair in _arrays(name, loaded[name]))
-        array = arrays[choose_array({name: each.shape for name, each in arrays.items()}, key, path)]
-        return Sinograms(checked_stack(array.shape, array.dtype, path, Stack.of(array).load))
+    variables = {name: Variable(a.shape, a.dtype, a.__getitem__) for name, a in arrays.items()}
+    return sinograms_among(variables, key, path)
 
 
 def _arrays(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,6 +1,7 @@
 """A folder of TIFF or PNG views, with any flats and darks."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from ctrecon.io.images.photos import read_photo
 from ctrecon.io.scans.formats.folders import folder_kind
 from ctrecon.io.scans.formats.rotation_axis import has_horizontal_axis
 from ctrecon.io.scans.formats.view_names import sort_pictures
-from ctrecon.io.scans.sinograms import Sinograms, check_views
+from ctrecon.io.scans.sinograms import Gap, Sinograms, check_views
 from ctrecon.series import Stack
 from ctrecon.support.notes import notes
 
@@ -39,16 +40,16 @@ def read(folder: Path, rotation_axis: str | None = None) -> Sinograms:
             )
     dtype = _grey(first, 0).dtype
     holds_counts = dtype.kind in "iu" or bool(files.flats)
-    if files.darks and not holds_counts:
-        raise InputError(
-            f"{folder} holds darks but no flats, and floats without flats are line integrals; "
-            "add the flats, or remove the darks"
-        )
+    lone_darks = Gap(
+        f"{folder} holds darks but no flats, and floats without flats are line integrals; "
+        "add the flats, or remove the darks",
+        ("flat",),
+    )
     if files.flats or files.darks:
         notes.info("Averaging %d flat and %d dark files.", len(files.flats), len(files.darks))
 
-    dark = cache(lambda: _mean(files.darks) if files.darks else 0.0)
-    flat = cache(lambda: _mean(files.flats) - dark())
+    dark = cache(lambda: mean_of(files.darks) if files.darks else np.zeros(1))
+    flat = cache(lambda: mean_of(files.flats) - dark())
 
     def load(index: int) -> np.ndarray:
         path = files.views[index]
@@ -58,17 +59,26 @@ def read(folder: Path, rotation_axis: str | None = None) -> Sinograms:
             raise InputError(f"{path} holds {view.dtype} and {first.name} {dtype}; save them alike")
         return view.astype(np.float32) - dark()
 
-    views, flats = Stack((len(files.views), *shape), load), Stack((1, *shape), lambda _: flat())
+    views = Stack((len(files.views), *shape), load)
+    upright: Callable[[np.ndarray], np.ndarray] = np.asarray
     if rotation_axis == "horizontal" or (
         rotation_axis is None and has_horizontal_axis(views, holds_counts=holds_counts)
     ):
         # Turned and not transposed, which would mirror the object.
-        views, flats = (each.map(lambda x: np.rot90(x, -1), shape[::-1]) for each in (views, flats))
+        upright = partial(np.rot90, k=-1)
+        views = views.map(upright, shape[::-1])
+
+    def field(mean: Callable[[], np.ndarray]) -> Stack:
+        return Stack((1, *views.shape[1:]), lambda _: upright(mean())).swapped()
+
     return Sinograms(
         views.swapped(),
         holds_counts=holds_counts,
-        flats=flats.swapped() if files.flats else None,
+        flats=field(flat) if files.flats else None,
         are_views=True,
+        darks=field(dark) if files.darks else None,
+        upright=upright,
+        gaps=(lone_darks,) if files.darks and not holds_counts else (),
     )
 
 
@@ -119,7 +129,7 @@ def _tiff_page(path: Path, index: int) -> np.ndarray:
         return pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
 
 
-def _mean(paths: list[Path]) -> np.ndarray:
+def mean_of(paths: list[Path]) -> np.ndarray:
     """A file of flats or darks may hold many."""
     frames = [(path, page) for path in paths for page in range(_pages(path))]
     return np.asarray(sum(_grey(*frame).astype(float) for frame in frames)) / len(frames)
