@@ -1,8 +1,9 @@
 """Solving the tiles that a shard lacks, into pieces that are kept on disk or in memory."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import starmap
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,9 +11,8 @@ from ctrecon.io.files.partial import Partial, Shard
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.support.progress import Progress, advancing
-from ctrecon.volumes.posing import Posed
-from ctrecon.volumes.solving import TileSolver
-from ctrecon.volumes.tiles import Tile, TileReader
+from ctrecon.volumes.solving import Solved
+from ctrecon.volumes.tiles import Tile
 
 
 class InMemory:
@@ -40,17 +40,29 @@ class InMemory:
 Pieces = Partial | InMemory
 
 
+class Job(Protocol):
+    """The method stage, for a scan or for images."""
+
+    def reader(self, tiles: Sequence[Tile]) -> Callable[[Tile], np.ndarray]: ...
+
+    def posed(self, tile: Tile, values: np.ndarray, /) -> Any: ...
+
+    def solve_each(
+        self, tiles: Iterable[Any], advance: Callable[[float], None]
+    ) -> Iterator[tuple[Tile, Solved]]: ...
+
+
 def solve_into(
-    pieces: Pieces, job: TileSolver, tiles: list[Tile], progress: Progress | None
+    pieces: Pieces, job: Job, tiles: list[Tile], progress: Progress | None
 ) -> dict[int, str]:
     """Return the name of each of the shard's pieces, by the number of its tile."""
     mine = dict(list(enumerate(tiles))[pieces.shard.index :: pieces.shard.count])
     advance = advancing(progress, sum(len(tile.slices) for tile in mine.values()))
     names: dict[Tile, str] = {}
     reused = 0
-    read = TileReader(job.scan, list(mine.values()))
+    read = job.reader(list(mine.values()))
 
-    def posed(number: int, tile: Tile) -> Posed | None:
+    def posed(number: int, tile: Tile) -> Any:
         """None if it is solved. The rays as they were read are freed before the solver runs."""
         nonlocal reused
         sinograms = read(tile)

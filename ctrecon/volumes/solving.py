@@ -27,7 +27,7 @@ from ctrecon.volumes.capacity import Capacity
 from ctrecon.volumes.field import narrowed
 from ctrecon.volumes.neighbours import has_places
 from ctrecon.volumes.posing import Posed, joined, pose
-from ctrecon.volumes.tiles import Tile, slice_values
+from ctrecon.volumes.tiles import Tile, TileReader, slice_values
 
 
 class Solved(NamedTuple):
@@ -117,6 +117,9 @@ class TileSolver:
         return narrowed(
             posed, self.solver(joined([posed], self.device), self.prior, noise), scan.grid
         )
+
+    def reader(self, tiles: Sequence[Tile]) -> TileReader:
+        return TileReader(self.scan, tiles)
 
     def solve(self, tile: Tile) -> Solved:
         return next(self.solve_each([self.posed(tile)]))[1]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +15,6 @@ from ctrecon.evaluation.sheets import MOST_SLICES, Shown, is_picture, picture_fi
 from ctrecon.io.files.partial import Partial, Shard
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_bare, is_hdf5_name, read_series
-from ctrecon.options.commands import ReconstructOptions
 from ctrecon.options.scan import Identity
 from ctrecon.priors.prior import Prior
 from ctrecon.provenance import EXPECTED_ERROR, MEASURED, PLAIN_SPREAD, SIMULATED, Provenance
@@ -35,6 +34,15 @@ from ctrecon.workflows.values import Reconstruction
 Placed = TypeVar("Placed", Scan, Series)
 
 
+class Writing(Protocol):
+    @property
+    def out(self) -> Path | None: ...
+    @property
+    def overwrite(self) -> bool: ...
+    @property
+    def shard(self) -> tuple[int, int]: ...
+
+
 def identified(value: Placed, options: Identity, out: Path | None) -> Placed:
     """With as much of the patient's identity as `out` may hold. People pass `.h5` on as arrays."""
     if not (options.deidentify or (out and is_hdf5_name(out) and not options.keep_identity)):
@@ -44,10 +52,31 @@ def identified(value: Placed, options: Identity, out: Path | None) -> Placed:
 
 
 @dataclass(frozen=True)
+class Plan:
+    """What a run is to make: a `series` with its provenance, whose pixels are not read.
+
+    `identity` is all else that decides the pixels, beside each tile's own values. `report` is given
+    each slice's figures, and says what kind of deviation map there is, if any.
+    """
+
+    series: Series
+    identity: tuple[object, ...]
+    is_sized: bool = True
+    report: Callable[[dict[str, np.ndarray]], str] = lambda _figures: ""
+
+    @staticmethod
+    def of(job: TileSolver) -> "Plan":
+        scan = job.scan
+        series = replace(scan.placement(), provenance=_provenance(job))
+        identity = job.volume, job.operator.backend, scan, scan.geometry.table.data
+        return Plan(series, identity, scan.is_sized, functools.partial(_report, job))
+
+
+@dataclass(frozen=True)
 class Output:
     """`pieces` keeps the tiles until all are solved, and `write` then puts the result in place."""
 
-    job: TileSolver
+    plan: Plan
     pieces: Pieces
     write: Callable[[Reconstruction], Reconstruction]
 
@@ -59,38 +88,36 @@ class Output:
                 notes.info("This shard is done; the last one to finish writes the output")
                 return None
             load = functools.lru_cache(1)(lambda tile: Solved.of(**self.pieces.load(names[tile])))
-            return self.write(_assembled(self.job, tiles, load, warnings))
+            return self.write(_assembled(self.plan, tiles, load, warnings))
 
 
 @contextmanager
-def claim_output(
-    job: TileSolver, options: ReconstructOptions, inputs: list[Path]
-) -> Iterator[Output]:
+def claim_output(plan: Plan, options: Writing, inputs: list[Path]) -> Iterator[Output]:
     """Before any work, so that nothing is solved for an output that cannot take it."""
-    out, overwrite, scan = options.out, options.overwrite, job.scan
+    out, overwrite, series = options.out, options.overwrite, plan.series
     if out is None or is_picture(out):
         if options.shard != (0, 1):
             raise InputError("shards meet in their output, so they need a series as `out`")
-        if out and len(scan) > MOST_SLICES:
+        if out and len(series) > MOST_SLICES:
             notes.info("The picture will show only %d slices; --slices saves the time", MOST_SLICES)
         with picture_file(out, overwrite, inputs) if out else nullcontext() as save:
-            yield Output(job, InMemory(), functools.partial(_drawn, save))
+            yield Output(plan, InMemory(), functools.partial(_drawn, save))
         return
-    if not (scan.is_sized or is_bare(out)):
+    if not (plan.is_sized or is_bare(out)):
         raise InputError(
             f"{out} would hold millimetres, and the sinogram has no size; give --pixel-size or "
             "--detector-spacing, or write attenuation per pixel to a .npy file"
         )
-    destination, facts = Destination.at(out), _provenance(job).derivation
-    identity = digest(facts, job.volume, job.operator.backend, scan, scan.geometry.table.data)
+    destination = Destination.at(out)
+    identity = digest(series.provenance.derivation, *plan.identity)
     partial = Partial(destination.out, identity, Shard(*options.shard))
 
     def check() -> None:
-        destination.check(scan.placement(), inputs, overwrite=overwrite or partial.was_publishing)
+        destination.check(series, inputs, overwrite=overwrite or partial.was_publishing)
 
     check()
     with partial.joined(check):
-        yield Output(job, partial, functools.partial(_written, destination))
+        yield Output(plan, partial, functools.partial(_written, destination))
 
 
 def _drawn(save: Callable[[Figure], None] | None, result: Reconstruction) -> Reconstruction:
@@ -121,33 +148,40 @@ def _read_back(series: Series, path: Path) -> Series:
 
 
 def _assembled(
-    job: TileSolver, tiles: list[Tile], load: Callable[[int], Solved], warnings: list[str]
+    plan: Plan, tiles: list[Tile], load: Callable[[int], Solved], warnings: list[str]
 ) -> Reconstruction:
     """Report the fit, and present the tiles as series that hold one tile at a time."""
     places = [(number, i) for number, tile in enumerate(tiles) for i in range(len(tile.slices))]
 
-    def series(field: str, provenance: Provenance) -> Series:
+    def series(field: str, **facts: Any) -> Series:
         def plane(index: int) -> np.ndarray:
             number, place = places[index]
             return getattr(load(number), field)[place]
 
-        images = Stack((len(places), *job.scan.grid.shape), plane)
-        return replace(job.scan.series(images), provenance=provenance)
+        images = Stack(plan.series.images.shape, plane)
+        return replace(
+            plan.series, images=images, provenance=replace(plan.series.provenance, **facts)
+        )
 
     parts = [load(number).figures for number in range(len(tiles))]
     figures = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    report_findings(figures, job)
-    made, deviation = _provenance(job), None
-    if job.deviation:
-        kind = EXPECTED_ERROR if can_calibrate(job.scan.geometry) else PLAIN_SPREAD
-        if kind == PLAIN_SPREAD:
-            notes.warning(
-                "So few directions cannot calibrate a deviation map. It holds the runs' plain "
-                "spread, which is many times smaller than their error"
-            )
-        deviation = series("deviation", replace(made, map_kind=kind))
-    images = series("images", replace(made, warnings=tuple(warnings)))
+    kind = plan.report(figures)
+    deviation = series("deviation", map_kind=kind) if kind else None
+    images = series("images", warnings=tuple(warnings))
     return Reconstruction(images, deviation, figures["relative_residual"])
+
+
+def _report(job: TileSolver, figures: dict[str, np.ndarray]) -> str:
+    report_findings(figures, job)
+    if not job.deviation:
+        return ""
+    if can_calibrate(job.scan.geometry):
+        return EXPECTED_ERROR
+    notes.warning(
+        "So few directions cannot calibrate a deviation map. It holds the runs' plain "
+        "spread, which is many times smaller than their error"
+    )
+    return PLAIN_SPREAD
 
 
 def _provenance(job: TileSolver) -> Provenance:

@@ -23,7 +23,7 @@ from ctrecon.volumes.resuming import solve_into
 from ctrecon.volumes.solving import TileSolver
 from ctrecon.volumes.tiles import Tile, tiles_of
 from ctrecon.volumes.uncertainty import Deviation
-from ctrecon.workflows.output import claim_output, identified
+from ctrecon.workflows.output import Plan, claim_output, identified
 from ctrecon.workflows.values import Images, Reconstruction, paths_among, plain
 
 
@@ -50,7 +50,8 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
         if options.fov_mm:
             scan = focused(scan, options.fov_mm, options.center_mm, options.size)
         job = _job(scan, tiles, solver, options)
-        with claim_output(job, options, paths_among(*files, options.flat, options.dark)) as output:
+        inputs = paths_among(*files, options.flat, options.dark)
+        with claim_output(Plan.of(job), options, inputs) as output:
             # 4. Run the method.
             warn_of_unfamiliar_scan(job)
             solved = solve_into(output.pieces, job, tiles, options.progress)
