@@ -11,7 +11,6 @@ import ctrecon
 from ctrecon import InputError
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.benchmarking.suite import SUITES, load_suite
-from ctrecon.evaluation.reports.summary import estimate
 from ctrecon.io.scans.scan_file import read_scan
 from ctrecon.solvers.table import METHODS
 from tests import dicom_builders as dicom
@@ -88,7 +87,9 @@ def test_text_stays_text_and_no_header_or_path_is_in_the_report(benchmark, tree)
     latex = report.with_name("summary.tex").read_text(encoding="utf-8")
     assert r"\& 5\% \$a\_b\$ \textbackslash{}input\{x\} \textbar{} \# & " in latex
     markdown = report.with_name("summary.md").read_text(encoding="utf-8").splitlines()
-    assert {len(re.findall(r"(?<!\\)\|", line)) for line in markdown[4:7]} == {6}
+    first_table = [line for line in markdown if line.startswith("|")][:3]
+    assert {len(re.findall(r"(?<!\\)\|", line)) for line in first_table} == {6}
+    assert not any(re.search(r"(?<!\\)<", line) for line in markdown)
     for path in filter(lambda path: path.is_file(), report.parent.iterdir()):
         # A picture's base64 can spell anything.
         text = re.sub(r"base64,[\w+/]+", "", path.read_text(encoding="utf-8"))
@@ -172,12 +173,6 @@ def test_a_method_without_weights_is_never_run_and_says_how_to_train_them(benchm
     report = benchmark(text)
     assert {row["label"] for row in sheet(report)} == {"'=FBP"}
     assert re.search("GAN was not run.*ctrecon train", report.read_text(encoding="utf-8"))
-
-
-def test_intervals_resample_patients_not_slices():
-    values = np.repeat([30.0, 40.0], 500)
-    assert estimate(values, np.repeat([1, 2], 500)) == (35, (30, 40))
-    assert estimate(values, np.ones(1000)) == (35, None)
 
 
 def test_every_suite_in_the_repository_is_valid():

@@ -91,7 +91,7 @@ def test_a_stopped_run_reports_equal_cases_and_goes_on_from_its_text(
         benchmark(text)
     assert "<h1>Partial: " in (out / "report.html").read_text(encoding="utf-8")
     assert "| few | =FBP | 3 of 4 |\n| few | ART | 2 of 4 |" in summary(out)
-    assert "on the same 2 slice(s) of 1 patient(s) (partial run)" in summary(out)
+    assert "on the same 2 slices of 1 patient (partial run)" in summary(out)
     tables = [(r["table"], r["label"], r["partial_run"]) for r in sheet(out / "x", "summary")]
     assert tables == [
         ("few, 3 slices", "'=FBP", "True"),
@@ -145,7 +145,7 @@ def test_the_full_table_takes_slow_rows_from_another_machines_text(
     assert solved == ["MCG-PC"] * 2 + ["MCG"] * 4
     assert scores(report)[:2] == scores(first)
     assert "| Elsewhere | MCG-PC |" in summary(report.parent)
-    table = summary(report.parent).partition("on the same 2 slice(s) of 2 patient(s)")[2]
+    table = summary(report.parent).partition("on the same 2 slices of 2 patients")[2]
     theirs, ours = table.splitlines()[6:8]
     assert theirs.endswith("| 4.5 h | 33.57 / 0.956 |")
     assert ours.startswith("| MCG |")

@@ -18,10 +18,12 @@ from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
 from ctrecon.evaluation.benchmarking.study import Batch, Job, Study
 from ctrecon.evaluation.metrics import photo_scores
 from ctrecon.evaluation.pictures import photo_gallery
+from ctrecon.evaluation.reports.opening import Opening
 from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
 from ctrecon.evaluation.reports.summary import Column
 from ctrecon.evaluation.reports.tables import TextTable
+from ctrecon.evaluation.reports.words import counted
 from ctrecon.io.images.examples import held_out_photographs
 from ctrecon.io.images.photos import list_photos, read_photo
 from ctrecon.operators.masks import draw_mask
@@ -47,6 +49,11 @@ class Degradation(Table):
         if (self.task == "inpaint") != (self.mask is not None):
             raise ValueError("inpaint needs a mask, and colorize takes none")
         return self
+
+    @property
+    def aspects(self) -> dict[str, str]:
+        loss = f"pixels missing under the {self.mask} mask" if self.mask else "no colour"
+        return {"Loss": loss, "Size": f"{self.size} pixels a side"}
 
 
 def photo_cases(data: Path | None, count: int | None) -> list[Path]:
@@ -119,20 +126,27 @@ class PhotoStudy(Study):
 
 def photo_sections(study: PhotoStudy) -> list[Section]:
     learnt = [Column("lpips", "LPIPS", 3)] if "lpips" in study.suite.metrics else []
-    text = (
-        "Scores are over all pixels and channels, on the range from black to white. Brackets "
-        "hold 95 % intervals from resampling photographs."
+    opening = Opening(
+        study,
+        counted(len(study.photos), "photograph"),
+        "photograph",
+        "photograph",
+        "The inputs were made from those, with",
+        {name: study.degradation(name).aspects for name in study.suite.scans},
+        "Scores were taken over all pixels and channels, on the range from black to white.",
     )
+    text = f"{opening.scoring} {opening.intervals}"
     columns = (PSNR, SSIM, *learnt, PSNR_GAP, SSIM_GAP)
     sections = [quality_section(text, study.records, columns, "photograph")]
     if "fid" in study.suite.metrics and all(map(study.is_finished, study.jobs)):
         sections.append(_distances(study))
     ranking = "Ranked by the PSNR of each task's last method."
-    data = f"{len(study.photos)} photographs"
     return [
+        opening.summary(),
+        opening.protocol(),
         *sections,
         Section("Pictures", ranking, figures=_pictures(study)),
-        study.protocol(data, digest(study.case_hashes)),
+        study.protocol(opening.data, digest(study.case_hashes)),
     ]
 
 

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -21,6 +21,7 @@ from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.summary import Record
 from ctrecon.evaluation.reports.tables import TextTable
 from ctrecon.evaluation.reports.training_cost import training_budget, training_time
+from ctrecon.evaluation.reports.words import counted
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.files.results import read_result, write_result
 from ctrecon.priors.loading import load_prior
@@ -173,11 +174,11 @@ class Study(ABC):
         return self._elapsed.pop(self.name(job), None)
 
     def _solve(self, job: Job) -> None:
-        counted, clock = CountedDenoiser(self.prior_of(job.row)), clock_for(self.device)[0]
-        jobs, solve = self.prepared(job, counted)
+        prior, clock = CountedDenoiser(self.prior_of(job.row)), clock_for(self.device)[0]
+        jobs, solve = self.prepared(job, prior)
         started, started_elapsed = clock(), time.perf_counter()
         images, count = solve(), len(jobs)
-        passes = counted.forward_passes // count, counted.backward_passes // count
+        passes = prior.forward_passes // count, prior.backward_passes // count
         spent = (clock() - started) / count, *passes
         costs = dict(zip(COSTS, spent, strict=True)) | {"machine": self._machine}
         for name, image in zip(map(self.name, jobs), images, strict=True):
@@ -237,10 +238,13 @@ class Study(ABC):
         row, solver, weights = job.row, self.solver(job), self.weights_of(job)
         network = f"; {weights.card.network}, sha256 {weights.sha256}" if weights else ""
         if solver is None or row.function:
-            source = f"{row.function}, {row.settings}" if row.function else "a folder of results"
+            source = (
+                f"{row.function}, {_pairs(row.settings)}" if row.function else "a folder of results"
+            )
+            source = source.removesuffix(", ")
             return source + network, row.training
         runs = max(row.samples, solver.runs)
-        method = f"{solver.name}, {runs} run(s), {solver.settings.in_words()}"
+        method = f"{solver.name}, {counted(runs, 'run')}, {solver.settings.in_words()}"
         if weights is None:
             return method, "None"
         if isinstance(weights, Trained):
@@ -250,6 +254,7 @@ class Study(ABC):
         return method + network, f"{whose}: {training_budget(weights)}"
 
     def protocol(self, data: str, data_hash: str) -> Section:
+        """All that it takes to run it again."""
         budgets, methods = [], {}
         for job in {(job.scan, job.row.label): job for job in self.jobs}.values():
             methods[f"{job.scan}: {job.row.label}"], budget = self._describe(job)
@@ -260,9 +265,9 @@ class Study(ABC):
             {"Method": label, "Training": budget, "Time in all": total}
             for label, budget, total in dict.fromkeys(budgets)
         ]
-        scans = {f"Scan: {name}": str(options) for name, options in self.suite.scans.items()}
+        scans = {f"Scan: {name}": _pairs(options) for name, options in self.suite.scans.items()}
         facts = {"Data": data, "Data hash": data_hash} | self._setting() | scans | methods
-        return Section("Protocol", "", [TextTable("Training budgets", lines)], facts=facts)
+        return Section("Record", "", [TextTable("Training budgets", lines)], facts=facts)
 
     def machines(self) -> dict[str, list[str]]:
         """The rows that each machine timed."""
@@ -280,7 +285,7 @@ class Study(ABC):
         bf16 = "with" if has_fast_bf16(self.device) else "without"
         threads, clock = torch.get_num_threads(), clock_for(self.device)[1]
         shared = ", shared among the cases of a batch" if self.device.type == "cuda" else ""
-        return f"{name} {bf16} bf16, {threads} thread(s); seconds are {clock}{shared}"
+        return f"{name} {bf16} bf16, {counted(threads, 'thread')}; seconds are {clock}{shared}"
 
     def _setting(self) -> dict[str, str]:
         priors = {}
@@ -293,3 +298,7 @@ class Study(ABC):
             "Device": ". ".join(self.machines()) or "not known",
             "Versions": f"ctrecon {VERSION}, torch {torch.__version__}, NumPy {np.__version__}",
         }
+
+
+def _pairs(values: Mapping[str, Any]) -> str:
+    return " ".join(f"{name}={value}" for name, value in values.items())

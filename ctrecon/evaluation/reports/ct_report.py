@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.pictures import ERROR_HU, gallery
 from ctrecon.evaluation.reports.lesion_report import lesion_sections
+from ctrecon.evaluation.reports.opening import Opening
 from ctrecon.evaluation.reports.published import PUBLISHED, RECENT, SOURCE, VIEWS, published_figures
 from ctrecon.evaluation.reports.report import Section
+from ctrecon.evaluation.reports.scan_words import OWN_PROJECTOR, interleave_of, scan_aspects
 from ctrecon.evaluation.reports.sections import PSNR, PSNR_GAP, SSIM, SSIM_GAP, quality_section
 from ctrecon.evaluation.reports.summary import (
     Column,
@@ -18,6 +20,7 @@ from ctrecon.evaluation.reports.summary import (
     on_shared_cases,
 )
 from ctrecon.evaluation.reports.tables import TextTable
+from ctrecon.evaluation.reports.words import counted
 from ctrecon.evaluation.soft_tissue import BLOB_HU, BLOB_MM
 from ctrecon.support.digest import digest
 from ctrecon.units import WINDOWS_HU
@@ -35,16 +38,21 @@ SOFT_TISSUE = (
 SHOWN_WINDOWS = ("soft tissue", "lung", "bone")
 DENSE = (Column("dense_psnr_db", "PSNR, dB", 2), Column("dense_ssim", "SSIM", 3))
 OWN_RANGE = (Column("own_range_psnr_db", "PSNR, dB", 2), Column("own_range_ssim", "SSIM", 3))
+SCORING = (
+    "The reference was the source image, averaged to the result's pixels. Both were clipped to "
+    "-1000 to 2000 HU. PSNR and SSIM were taken on that fixed range of 3000 HU, slice by slice, "
+    "and then averaged."
+)
 
 
 def ct_sections(study: CtStudy) -> list[Section]:
-    records = study.records
+    records, opening = study.records, _opening(study)
     compared = comparisons(records, study.unit)
     sections = [
         quality_section(
             "Both images are clipped to -1000 to 2000 HU and scored on that fixed range, slice by "
             "slice. Body RMSE leaves out air and the table, as does soft SSIM, which is taken in a "
-            "window of -160 to 240 HU. Brackets hold 95 % intervals from resampling patients.",
+            f"window of -160 to 240 HU. {opening.intervals}",
             records,
             QUALITY,
             study.unit,
@@ -76,7 +84,14 @@ def ct_sections(study: CtStudy) -> list[Section]:
         )
         tables = [each.titled(f"After FBP of {views} views").table(DENSE) for each in compared]
         sections.append(Section("Against a dense scan", text, tables))
-    if study.suite.published == "recent":
+    overview = None
+    if study.suite.published and any(interleave_of(study, s) > 1 for s in study.suite.scans):
+        text = (
+            "They are left out. The papers give every slice the same views. Interleaved views give "
+            "neighbouring slices more directions, so the figures would not compare."
+        )
+        sections.append(Section("Published figures", text))
+    elif study.suite.published == "recent":
         sections.append(Section("The recent papers' table", tables=[RECENT]))
     elif study.suite.published:
         ours = [each.titled("Measured, on own ranges").table(OWN_RANGE) for each in compared]
@@ -86,11 +101,31 @@ def ct_sections(study: CtStudy) -> list[Section]:
         )
         sections.append(Section("The paper's table", text, [PUBLISHED, *ours]))
         if shared := on_shared_cases(records):
-            sections.insert(0, Section("Overview", tables=[_overview(study, shared)]))
-    return [*sections, _protocol(study)]
+            overview = _overview(study, shared, opening.intervals)
+    record = study.protocol(opening.data, digest(study.case_hashes))
+    return [opening.summary(overview), opening.protocol(), *sections, record]
 
 
-def _overview(study: CtStudy, records: list[Record]) -> TextTable:
+def _opening(study: CtStudy) -> Opening:
+    scans = {name: scan_aspects(study, name) for name in study.suite.scans}
+    is_ideal = any(OWN_PROJECTOR in own.values() for own in scans.values())
+    return Opening(
+        study,
+        _cases(len(study.cases), study.unit, len(set(study.patients))),
+        study.unit,
+        "patient",
+        "The scans were simulated from those images, with",
+        scans,
+        SCORING,
+        f"Data from {OWN_PROJECTOR} flatter every method." * is_ideal,
+    )
+
+
+def _cases(count: int, unit: str, patients: int) -> str:
+    return f"{counted(count, unit)} of {counted(patients, 'patient')}"
+
+
+def _overview(study: CtStudy, records: list[Record], intervals: str) -> TextTable:
     """Every method under every scan, on the same slices, beside the paper's figures."""
     jobs = {(job.scan, job.row.label): job for job in study.jobs}
     by_scan = {
@@ -120,10 +155,10 @@ def _overview(study: CtStudy, records: list[Record]) -> TextTable:
         lines.append(line)
     slices, patients = len({r.case for r in records}), len({r.patient for r in records})
     return TextTable(
-        f"All methods on the same {slices} slice(s) of {patients} patient(s)",
+        f"All methods on the same {_cases(slices, 'slice', patients)}",
         lines,
-        "Brackets hold 95 % intervals from resampling patients. Seconds are the median for one "
-        f"slice of each scan. Training is for one network. {SOURCE}",
+        f"{intervals} Seconds are the median for one slice of each scan. Training is for one "
+        f"network. {SOURCE}",
     )
 
 
@@ -139,8 +174,3 @@ def _slices(study: CtStudy) -> Iterator[tuple[str, Figure]]:
                     yield f"{name}: {window}", gallery(panels, (low, high))
                 errors = {title: image - reference for title, image in shown.items()}
                 yield f"{name}: error in HU", gallery(errors, (-ERROR_HU, ERROR_HU), "RdBu_r")
-
-
-def _protocol(study: CtStudy) -> Section:
-    data = f"{len(study.cases)} {study.unit}s of {len(set(study.patients))} patients"
-    return study.protocol(data, digest(study.case_hashes))

@@ -27,8 +27,9 @@ def lesion_sections(study: CtStudy) -> list[Section]:
     }
     jobs = [job for job in study.lesion_jobs if (job.scan, job.case, job.disc) not in unfinished]
     noise = "other photon noise each time" if lesions.observer else "one seed and no photon noise"
+    sites = f"up to {lesions.sites} sites" if lesions.sites > 1 else "one site"
     protocol = (
-        f"Discs are added at up to {lesions.sites} site(s) a slice, in the most uniform soft "
+        f"Discs are added at {sites} a slice, in the most uniform soft "
         f"tissue that has room. The slice is reconstructed with and without them, with {noise}."
     )
     contrast = _contrast(study, jobs, lesions.discs, protocol)
@@ -70,15 +71,15 @@ def _contrast(study: CtStudy, jobs: list[Job], discs: list[Disc], protocol: str)
 def _detectability(study: CtStudy, jobs: list[Job], protocol: str) -> Section:
     tables, sheet = [], []
     for scan in study.suite.scans:
-        counts, areas = _areas(study, [job for job in jobs if job.scan == scan])
+        counts, patients, areas = _areas(study, [job for job in jobs if job.scan == scan])
         if not areas:
             continue
         last = list(areas.values())[-1][ALL_DISCS]
         lines = []
         for label, own in areas.items():
-            found = {name: Estimate.of(values) for name, values in own.items()}
+            found = {name: Estimate.of(values, patients[name]) for name, values in own.items()}
             if own[ALL_DISCS] is not last:
-                found[GAP] = Estimate.of(own[ALL_DISCS] - last)
+                found[GAP] = Estimate.of(own[ALL_DISCS] - last, patients[ALL_DISCS])
             blank = dict.fromkeys([*counts, ALL_DISCS, GAP], "")
             lines.append({"Method": label} | blank | {k: each.text(2) for k, each in found.items()})
             sheet += [
@@ -92,7 +93,7 @@ def _detectability(study: CtStudy, jobs: list[Job], protocol: str) -> Section:
         f"{protocol} A channelised Hotelling observer with five Laguerre-Gauss channels rates each "
         "site, knowing the place and the size. It is trained for each method, on all patients but "
         f"the one that it rates, so a disc needs sites in {FEWEST_PATIENTS} patients. An AUC of "
-        "0.5 is guessing. Brackets hold 95 % intervals from resampling patients.",
+        "0.5 is guessing.",
         tables,
         sheets={"detectability": sheet} if sheet else {},
     )
@@ -100,8 +101,8 @@ def _detectability(study: CtStudy, jobs: list[Job], protocol: str) -> Section:
 
 def _areas(
     study: CtStudy, jobs: list[Job]
-) -> tuple[dict[str, int], dict[str, dict[str, np.ndarray]]]:
-    """Each disc's sites, and each method's AUC for it: first as found, then for each resampling."""
+) -> tuple[dict[str, int], dict[str, int], dict[str, dict[str, np.ndarray]]]:
+    """Each disc's sites and patients, and each method's AUC: as found, then for each resampling."""
 
     def source(job: Job) -> np.ndarray:
         return study.reference(job.scan, job.case, job.disc)
@@ -109,14 +110,16 @@ def _areas(
     _, groups = np.unique(study.patients, return_inverse=True)
     draws = patient_draws(int(groups.max()) + 1)
     counts: dict[str, int] = {}
+    patients: dict[str, int] = {}
     areas: dict[str, dict[str, np.ndarray]] = {}
     for disc in dict.fromkeys(job.disc for job in jobs if job.disc):
         by_label: dict[str, list[Job]] = {}
         for job in filter(lambda job: job.disc == disc, jobs):
             by_label.setdefault(job.row.label, []).append(job)
         first = next(iter(by_label.values()))
-        if len({groups[job.case] for job in first}) < FEWEST_PATIENTS:
+        if (count := len({groups[job.case] for job in first})) < FEWEST_PATIENTS:
             continue
+        patients[_name(disc)] = count
         readers = {SOURCE: (first, source)} | {k: (v, study.image) for k, v in by_label.items()}
         for label, (own, image) in readers.items():
             absent, present, cases = _responses(study, own, image)
@@ -126,7 +129,7 @@ def _areas(
             areas.setdefault(label, {})[_name(disc)] = area
     for each in areas.values():
         each[ALL_DISCS] = np.mean(list(each.values()), axis=0)
-    return counts, areas
+    return counts, patients | {ALL_DISCS: min(patients.values(), default=0)}, areas
 
 
 def _responses(

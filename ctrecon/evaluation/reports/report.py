@@ -19,7 +19,10 @@ LATEX_HEAD = "% \\usepackage{booktabs,adjustbox}\n"
 
 @dataclass(frozen=True)
 class Section:
-    """`sheets` holds the numbers behind the tables, by the name of their CSV file."""
+    """`sheets` holds the numbers behind the tables, by the name of their CSV file.
+
+    `paragraphs` are for quoting, so they go with the tables into Markdown and LaTeX.
+    """
 
     title: str
     text: str = ""
@@ -27,6 +30,7 @@ class Section:
     figures: Iterable[tuple[str, Figure]] = ()
     facts: Mapping[str, str] = field(default_factory=dict)
     sheets: Mapping[str, Sequence[Mapping[str, object]]] = field(default_factory=dict)
+    paragraphs: Sequence[str] = ()
 
 
 def slug(text: str) -> str:
@@ -50,11 +54,13 @@ def write_report(folder: Path, title: str, sections: Sequence[Section]) -> Path:
         autoescape=True,
         undefined=StrictUndefined,
     )
-    tables = [table for section in sections for table in section.tables]
+    parts: list[str | TextTable] = []
+    for section in sections:
+        parts += [*section.paragraphs, *section.tables]
     sheets = {name: lines for section in sections for name, lines in section.sheets.items()}
     texts = {f"{name}.csv": as_csv(lines) for name, lines in sheets.items()} | {
-        "summary.md": "\n".join(map(as_markdown, tables)),
-        "summary.tex": "\n".join([LATEX_HEAD, *map(as_latex, tables)]),
+        "summary.md": "\n".join(map(as_markdown, parts)),
+        "summary.tex": "\n".join([LATEX_HEAD, *map(as_latex, parts)]),
     }
     for name, text in texts.items():
         write(name, text.encode())

@@ -15,7 +15,8 @@ from ctrecon.io.files.partial import SHARD_WAIT_SECONDS
 def write_study(study: Study, jobs: list[Job], sections: Callable[[], list[Section]]) -> Path:
     with locked(study.store.folder / REPORT, wait_seconds=SHARD_WAIT_SECONDS):
         study.store.refresh()
-        title, parts = study.suite.title, [*_machines(study), *sections()]
+        title, parts = study.suite.title, sections()
+        parts[1:1] = _machines(study)
         if not all(map(study.is_finished, jobs)):
             title, parts = f"Partial: {title}", [_progress(study, jobs), *map(_marked, parts)]
         return write_report(study.store.folder, title, parts)
@@ -33,13 +34,14 @@ def _progress(study: Study, jobs: list[Job]) -> Section:
 
 
 def _marked(section: Section) -> Section:
-    """Tables and sheets get copied out alone, so each says it."""
+    """Tables, paragraphs and sheets get copied out alone, so each says it."""
     tables = [replace(table, title=f"{table.title} (partial run)") for table in section.tables]
     sheets = {
         name: [{**line, "partial_run": True} for line in lines]
         for name, lines in section.sheets.items()
     }
-    return replace(section, tables=tables, sheets=sheets)
+    paragraphs = [f"(Partial run.) {text}" for text in section.paragraphs]
+    return replace(section, tables=tables, sheets=sheets, paragraphs=paragraphs)
 
 
 def _machines(study: Study) -> list[Section]:

@@ -1,5 +1,6 @@
 """Means over slices, with intervals that resample patients."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,21 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrecon.evaluation.reports.tables import TextTable
+from ctrecon.evaluation.reports.words import counted
 
 RESAMPLES = 2000
+# An interval stays within the patients' range, which for five misses the median 6 % of the time.
+FEWEST_FOR_INTERVAL = 6
 
 
 class Estimate(NamedTuple):
-    """A mean and its 95 % interval, which one patient cannot give."""
+    """A mean and its 95 % interval, which a few patients cannot give, nor ones that all agree."""
 
     mean: float
     interval: tuple[float, float] | None
 
     @staticmethod
-    def of(values: np.ndarray) -> "Estimate":
+    def of(values: np.ndarray, patients: int) -> "Estimate":
         """From a figure, followed by what it is in each resampling."""
+        if patients < FEWEST_FOR_INTERVAL:
+            return Estimate(float(values[0]), None)
         low, high = np.nanquantile(values[1:], [0.025, 0.975]).tolist()
-        return Estimate(float(values[0]), (low, high))
+        return Estimate(float(values[0]), None if math.isclose(low, high) else (low, high))
 
     def cells(self, name: str) -> dict[str, object]:
         low, high = self.interval or (None, None)
@@ -69,10 +75,10 @@ def estimate(values: Sequence[float], patients: Sequence[int]) -> Estimate:
     _, group = np.unique(patients, return_inverse=True)
     sums, counts = np.bincount(group, values), np.bincount(group)
     mean = float(np.mean(values))
-    if len(counts) < 2 or not np.isfinite(mean):
+    if not np.isfinite(mean):
         return Estimate(mean, None)
     draws = patient_draws(len(counts))
-    return Estimate.of(draws @ sums / (draws @ counts))
+    return Estimate.of(draws @ sums / (draws @ counts), len(counts))
 
 
 @dataclass(frozen=True)
@@ -83,16 +89,29 @@ class Comparison:
     methods: Mapping[str, Sequence[Record]]
 
     def estimate(self, label: str, column: Column) -> Estimate | None:
-        own, last = self.methods[label], list(self.methods.values())[-1]
-        if column.paired and own is last:
+        last = list(self.methods)[-1]
+        if not (own := self._having(label, column)):
             return None
-        name = column.figure
-        pairs = [
-            (mine.figures[name] - (theirs.figures[name] if column.paired else 0), mine.patient)
-            for mine, theirs in zip(own, last, strict=True)
-            if name in mine.figures
-        ]
-        return estimate([v for v, _ in pairs], [patient for _, patient in pairs]) if pairs else None
+        if column.paired:
+            return None if label == last else self.difference(label, last, column)
+        return estimate([r.figures[column.figure] for r in own], [r.patient for r in own])
+
+    def difference(self, label: str, other: str, column: Column) -> Estimate:
+        own, name = self._having(label, column), column.figure
+        theirs = {record.case: record.figures for record in self.methods[other]}
+        gaps = [record.figures[name] - theirs[record.case][name] for record in own]
+        return estimate(gaps, [record.patient for record in own])
+
+    def mean(self, label: str, column: Column) -> float:
+        return float(np.mean([r.figures[column.figure] for r in self._having(label, column)]))
+
+    def ranked(self, column: Column) -> list[str]:
+        """The methods that have this figure, from its highest mean."""
+        labels = [label for label in self.methods if self._having(label, column)]
+        return sorted(labels, key=lambda label: -self.mean(label, column))
+
+    def _having(self, label: str, column: Column) -> list[Record]:
+        return [record for record in self.methods[label] if column.figure in record.figures]
 
     def median(self, label: str, figure: str) -> float | None:
         values = [r.figures[figure] for r in self.methods[label] if figure in r.figures]
@@ -150,6 +169,5 @@ def comparisons(records: Sequence[Record], unit: str) -> list[Comparison]:
                 for label, own in methods.items()
                 if own.keys() >= set(cases)
             }
-            plural = "" if len(cases) == 1 else "s"
-            found.append(Comparison(f"{scan}, {len(cases)} {unit}{plural}", present))
+            found.append(Comparison(f"{scan}, {counted(len(cases), unit)}", present))
     return found

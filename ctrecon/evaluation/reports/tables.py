@@ -18,6 +18,10 @@ LATEX_ESCAPES = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         "\N{MINUS SIGN}": "$-$",
+        "\N{MULTIPLICATION SIGN}": r"$\times$",
+        "\N{DEGREE SIGN}": r"$^\circ$",
+        "\N{LEFT DOUBLE QUOTATION MARK}": "``",
+        "\N{RIGHT DOUBLE QUOTATION MARK}": "''",
         "\N{PRIME}": "$'$",
         "\N{GREEK SMALL LETTER ALPHA}": r"$\alpha$",
     }
@@ -41,15 +45,20 @@ def _escaped(text: str, escapes: Mapping[int, str]) -> str:
     return printable.translate(escapes)
 
 
-def as_markdown(table: TextTable) -> str:
+def as_markdown(table: TextTable | str) -> str:
+    """Of a table or a paragraph."""
+    if isinstance(table, str):
+        return f"{_escaped(table, MARKDOWN_ESCAPES)}\n"
     heading, *rows = table.cells(MARKDOWN_ESCAPES)
     body = "".join(f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *rows))
     note = f"{_escaped(table.note, MARKDOWN_ESCAPES)}\n\n" if table.note else ""
     return f"## {_escaped(table.title, MARKDOWN_ESCAPES)}\n\n{note}{body}"
 
 
-def as_latex(table: TextTable) -> str:
-    """It needs the packages booktabs and adjustbox."""
+def as_latex(table: TextTable | str) -> str:
+    """Of a table or a paragraph. It needs the packages booktabs and adjustbox."""
+    if isinstance(table, str):
+        return f"{_escaped(table, LATEX_ESCAPES)}\n"
     heading, *rows = (" & ".join(row) + r" \\" for row in table.cells(LATEX_ESCAPES))
     caption = _escaped(f"{table.title}. {table.note}".strip(), LATEX_ESCAPES)
     lines = [
