@@ -1,7 +1,11 @@
+import numpy as np
 import pytest
 
 from tests import dicom_builders as dicom
 from tests.phantoms import body_hu
+
+# Face down and feet first: the rows run to the patient's front, and the columns to the left.
+PRONE = {"ImageOrientationPatient": [1, 0, 0, 0, -1, 0], "PatientPosition": "FFP"}
 
 
 @pytest.fixture
@@ -27,3 +31,12 @@ def benchmark(tree):
         )
 
     return run
+
+
+@pytest.fixture
+def prone(tmp_path):
+    """Each slice has its own value. A marker lies at the patient's left, at the front."""
+    hu = np.zeros((9, 32, 32)) + 10 * np.arange(9)[:, None, None]
+    hu[:, 22:28, 24:30] = 1500
+    dicom.write_base(tmp_path / "Doe", hu, PixelSpacing=[2, 2], **PRONE)
+    return tmp_path / "Doe"

@@ -1,175 +1,188 @@
-// Links one NiiVue for each panel. All volumes share one grid, so a voxel means the same in each.
-"use strict";
+// The page's layout, text and controls.
 
-const element = (id) => document.getElementById(id);
-const data = JSON.parse(element("data").textContent);
-const DRAG_PIXELS_A_WIDTH = 300;
-let limits = data.windows[data.window];
-let panels = [];
+// The notes go beside the panes or below them, whichever leaves the images larger.
+const ASIDE = { width: 290, height: 150 };
+const CAPTIONS_HEIGHT = 62;
+const SLICES_AT_ONCE = 8;
+const sections = [...document.querySelectorAll("section")];
+const canvases = sections.map((section) => section.querySelector("canvas"));
+let paneColumns = 1;
+let isRefreshing = false;
+let listed = [];
 
-async function volumeOf(base64) {
-  const packed = Uint8Array.fromBase64
-    ? new Response(Uint8Array.fromBase64(base64))
-    : await fetch(`data:application/gzip;base64,${base64}`);
-  const file = await new Response(packed.body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
-  return niivue.NVImage.loadFromUrl({ url: file, name: "volume.nii", cal_min: limits[0], cal_max: limits[1] });
+function make(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
 }
 
-function coloured(volume, colormap, low, high, opacity = 1) {
-  volume.colormap = colormap; // which resets the range, so it comes first
-  return Object.assign(volume, { cal_min: low, cal_max: high, opacity });
+function arrange() {
+  const desk = element("desk");
+  const { clientWidth: width, clientHeight: height } = desk;
+  const aspect = view.showsAll ? 1 : view.cut.sides[0].extent / view.cut.sides[1].extent;
+  const [beside, below] = [[width - ASIDE.width, height], [width, height - ASIDE.height]].map((room) =>
+    bestColumns(panes.length, ...room, aspect, CAPTIONS_HEIGHT));
+  const isBelow = below.size > beside.size;
+  paneColumns = (isBelow ? below : beside).columns;
+  desk.classList.toggle("below", isBelow);
+  desk.style.setProperty("--aside", `${isBelow ? ASIDE.height : ASIDE.width}px`);
+  desk.firstElementChild.style.gridTemplateColumns = `repeat(${paneColumns}, minmax(0, 1fr))`;
 }
 
-function differenceOf(image, reference) {
-  const volume = image.clone();
-  const [own, other] = [image.hdr.scl_slope, reference.hdr.scl_slope];
-  const step = Math.max(own, other);
-  volume.hdr.scl_slope = step;
-  volume.img = image.img.map((value, i) =>
-    Math.max(-32768, Math.min(32767, Math.round((value * own - reference.img[i] * other) / step))));
-  return coloured(volume, "difference", -data.reach, data.reach);
+function readingOf(pane, voxel) {
+  const value = valueAt(pane.image, voxel);
+  if (Number.isNaN(value)) return "no data";
+  const spread = pane.deviation ? ` \u00b1 ${inUnits(valueAt(pane.deviation, voxel))}` : "";
+  const error = reference && pane !== reference ? errorOf(value, valueAt(reference.image, voxel)) : NaN;
+  return `${inUnits(value)}${spread} ${data.unit}${Number.isNaN(error) ? "" : `, error ${inUnits(error)}`}`;
 }
 
-// At each change NiiVue blurs and differentiates the whole volume, to light a 3D view that we never
-// show. With no GPU that is most of the wait, so those two textures get one voxel a slice.
-function skipLighting(viewer) {
-  const allocate = viewer.rgbaTex.bind(viewer);
-  const units = [viewer.gl.TEXTURE6, viewer.gl.TEXTURE8];
-  viewer.rgbaTex = (old, unit, dims, ...rest) =>
-    allocate(old, unit, units.includes(unit) ? [3, 1, 1, dims[3]] : dims, ...rest);
+function psnrOf({ psnr, slicePsnr }) {
+  if (!psnr) return "";
+  const own = shownCuts().includes(ownCut) ? `this slice ${slicePsnr[view.cursor[2]]}, ` : "";
+  return `PSNR: ${own}volume ${psnr} dB`;
 }
 
-// WebGL draws a cut on whole pixels, and NiiVue would read it from the fractions that it asked for.
-function cutOnWholePixels(viewer) {
-  const drawCut = viewer.draw2DMain.bind(viewer);
-  viewer.draw2DMain = (box, ...rest) => drawCut(box.map(Math.round), ...rest);
+function showScales() {
+  element("scales").replaceChildren(...Object.values(scales()).map((scale) => {
+    const bar = make("i");
+    bar.style.background = `linear-gradient(to right, ${scale.colours.map((colour) => `rgb(${colour})`)})`;
+    const ticks = ticksOf(scale).map((tick) => make("span", tick));
+    return Object.assign(make("div", make("b", scale.title), bar, ...ticks), { className: "scale" });
+  }));
 }
 
-async function open(section, stored) {
-  const viewer = new niivue.Niivue({
-    sliceType: niivue.SLICE_TYPE.AXIAL,
-    multiplanarShowRender: niivue.SHOW_RENDER.NEVER,
-    isRadiologicalConvention: true,
-    sagittalNoseLeft: true,
-    isOrientationTextVisible: data.isPlaced,
-    showAllOrientationMarkers: true,
-    isNearestInterpolation: true,
-    isForceMouseClickToVoxelCenters: true,
-    fontColor: [1, 0.85, 0, 1],
-    crosshairColor: [1, 0.85, 0, 0.5],
-    crosshairGap: 12,
-    dragMode: niivue.DRAG_MODE.none,
-    dragAndDropEnabled: false,
-    viewModeHotKey: "",
-    loadingText: "",
+function tableOf(each) {
+  const span = each.kind === "region" ? `radius ${spanInWords(each)}` : spanInWords(each);
+  const find = make("button", `#${each.number} ${span}, ${sliceName(each.cut, each.index)}`);
+  const remove = Object.assign(make("button", "\u00d7"), { ariaLabel: `Remove ${each.kind} ${each.number}` });
+  find.onclick = acting(() => {
+    Object.assign(view, { cut: each.cut, cursor: [...each.voxel], pointer: null });
+    if (view.zoom > 1) centreOn(each.cut, each.from);
   });
-  const canvas = section.querySelector("canvas");
-  const [image, deviation] = await Promise.all([
-    volumeOf(stored.image),
-    stored.deviation && volumeOf(stored.deviation),
-    viewer.attachToCanvas(canvas, false),
-  ]);
-  skipLighting(viewer);
-  cutOnWholePixels(viewer);
-  viewer.addColormap("difference", { R: [33, 247, 178], G: [102, 247, 24], B: [172, 247, 43], A: [255, 255, 255], I: [0, 128, 255] });
-  if (deviation) coloured(deviation, "inferno", 0, data.reach / 2, 0.5);
-  return { viewer, canvas, image, deviation, readout: section.querySelector("output") };
+  remove.onclick = acting(() => (each === unfinished ? (unfinished = null) : measurements.splice(measurements.indexOf(each), 1)));
+  const line = (name, ...cells) => make("tr", Object.assign(make("th", name), { title: name }), ...cells.map((cell) => make("td", cell)));
+  const lines = each.kind === "ruler" ? [] : [
+    line(data.unit, "Mean", "SD", "Pixels"),
+    ...statisticsOf(each).map(({ pixels, mean, sd }, i) =>
+      line(panes[i].label, ...[mean, sd].map((value) => (pixels ? inUnits(value, 1) : "")), pixels)),
+  ];
+  return make("table", make("caption", remove, find), ...lines);
 }
 
-const shown = (value) => (data.unit === "HU" ? value.toFixed(0) : value.toPrecision(3));
+// The newest first. They are made again only if they changed, so that a button keeps the focus.
+function showMeasurements() {
+  const all = [...allMeasurements()].reverse();
+  if (all.length === listed.length && all.every((each, i) => each === listed[i])) return;
+  element("measurements").replaceChildren(...(listed = all).map(tableOf));
+}
 
-function draw() {
-  element("range").value = `${shown(limits[0])} to ${shown(limits[1])} ${data.unit}`;
-  for (const panel of panels) {
-    const subtracts = element("difference").checked && panel !== panels[0];
-    if (subtracts) panel.difference ??= differenceOf(panel.image, panels[0].image);
-    [panel.image.cal_min, panel.image.cal_max] = limits;
-    const layers = [subtracts ? panel.difference : panel.image];
-    if (element("deviation").checked && panel.deviation) layers.push(panel.deviation);
-    panel.viewer.volumes = layers;
-    panel.viewer.back = layers[0];
-    panel.viewer.overlays = layers.slice(1);
-    panel.viewer.updateGLVolume();
+function showControls() {
+  const { cut, limits: [low, high] } = view;
+  element("plane").value = view.showsAll ? "all" : cut.number;
+  Object.assign(element("slider"), { max: cut.through.count - 1, value: indexOf(cut) });
+  element("slice").value = element("slider").ariaValueText = sliceInWords(cut, indexOf(cut));
+  element("fit").textContent = `${Math.round(100 * view.zoom)} %`;
+  element("save-measurements").disabled = !measurements.length;
+  for (const button of element("tools").children) button.ariaPressed = button.value === view.tool;
+  for (const [id, value] of [["level", (low + high) / 2], ["width", high - low]]) {
+    if (element(id) !== document.activeElement) element(id).value = Number(value.toPrecision(4));
   }
 }
 
-const times = (matrix, vector) => matrix.map((row) => row.reduce((sum, entry, i) => sum + entry * vector[i], 0));
-
-// `place` runs from 0 to 1 towards the patient's right, front and head.
-function read(place) {
-  const { viewer, image } = panels[0];
-  const voxel = viewer.frac2vox(place.map((share) => Math.min(Math.max(share, 0), 1 - 1e-6)));
-  const valueOf = (volume) => volume.getValue(...voxel);
-  const [right, front, up] = viewer.frac2mm(viewer.vox2frac(voxel), 0, true);
-  const [column, row, slice] = times(data.toIndex, [-right, -front, up, 1]).map(Math.round);
-  const position = times(data.toPatient[slice], [column, row, 1]).map((mm) => mm.toFixed(1)).join(", ");
-  element("position").value = data.isPlaced ? `${position} mm (LPS)` : `slice ${slice} of those shown`;
-  for (const panel of panels) {
-    const value = valueOf(panel.image);
-    const parts = [`${shown(value)} ${data.unit}`];
-    if (panel.deviation) parts[0] += ` \u00b1 ${shown(valueOf(panel.deviation))}`;
-    if (data.hasReference && panel !== panels[0]) parts.push(`error ${shown(value - valueOf(image))}`);
-    panel.readout.value = parts.join(", ");
-  }
-}
-
-function follow({ viewer, canvas }) {
-  let dragged = null;
-  let pointer = null;
-  const readUnder = (event) => {
-    if (event instanceof MouseEvent) pointer = [event.offsetX, event.offsetY];
-    if (!pointer) return;
-    // A screen pixel shows the voxel at its centre.
-    const scale = canvas.width / canvas.clientWidth;
-    const place = viewer.canvasPos2frac(pointer.map((at) => Math.round(at * scale) + 0.5));
-    if (place[0] >= 0) read(place);
-  };
-  viewer.broadcastTo(panels.map((panel) => panel.viewer).filter((other) => other !== viewer));
-  for (const move of ["wheel", "keydown"]) canvas.addEventListener(move, readUnder, { passive: true });
-  canvas.addEventListener("pointerdown", (event) => {
-    canvas.focus({ preventScroll: true });
-    if (event.button !== 2 && !event.shiftKey) return;
-    dragged = { x: event.clientX, y: event.clientY, limits };
-    canvas.setPointerCapture(event.pointerId);
+function show() {
+  const voxel = voxelRead();
+  const position = inPatient(voxel).map((mm) => fixed(mm, MM_DECIMALS)).join(", ");
+  element("position").value = `row ${voxel[1]}, column ${voxel[0]}${data.isPlaced ? `; ${position} mm (LPS)` : ""}`;
+  panes.forEach((pane, i) => {
+    sections[i].querySelector(".value").value = readingOf(pane, voxel);
+    sections[i].querySelector(".psnr").value = psnrOf(pane);
   });
-  canvas.addEventListener("pointerup", () => (dragged = null));
-  canvas.addEventListener("pointermove", (event) => {
-    if (!dragged) return readUnder(event);
-    const [low, high] = dragged.limits;
-    const half = ((high - low) / 2) * 2 ** ((2 * (event.clientX - dragged.x)) / DRAG_PIXELS_A_WIDTH);
-    const level = (low + high) / 2 + ((high - low) * (event.clientY - dragged.y)) / DRAG_PIXELS_A_WIDTH;
-    limits = [level - half, level + half];
-    element("window").value = "dragged";
-    draw();
+  showScales();
+  showMeasurements();
+  arrange();
+  // One size for all, as the grid may give some of them a fraction of a pixel more.
+  const room = canvases[0].getBoundingClientRect();
+  const [width, height] = [room.width, room.height].map((length) => Math.max(1, Math.round(length * devicePixelRatio)));
+  canvases.forEach((canvas, i) => {
+    if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+    drawPane(canvas, panes[i], devicePixelRatio, true);
   });
 }
 
-async function start() {
-  const sections = document.querySelectorAll("section");
-  panels = await Promise.all(data.panels.map((stored, index) => open(sections[index], stored)));
-  panels.forEach(follow);
-  const showPlane = () => {
-    for (const { viewer } of panels) {
-      viewer.setCrosshairWidth(element("plane").value === "MULTIPLANAR" ? 0.5 : 0);
-      viewer.setSliceType(niivue.SLICE_TYPE[element("plane").value]);
+function slicesMissing() {
+  const needed = shownCuts().every((cut) => cut === ownCut) ? [view.cursor[2]] : [...Array(counts[2]).keys()];
+  return needed.filter((slice) => !isUnpacked(slice));
+}
+
+// However many events come, the page is drawn once a frame.
+async function refresh() {
+  if (isRefreshing) return;
+  document.body.ariaBusy = isRefreshing = true;
+  await new Promise(requestAnimationFrame);
+  try {
+    for (let missing; showControls(), (missing = slicesMissing()).length; ) {
+      element("state").textContent = `Opening ${missing.length} of ${counts[2]} slices`;
+      await Promise.all(missing.slice(0, SLICES_AT_ONCE).map(unpack));
     }
-  };
-  const showWindow = () => {
-    limits = data.windows[element("window").value] ?? limits;
-    draw();
-  };
-  element("plane").onchange = showPlane;
-  element("window").onchange = showWindow;
-  element("difference").onchange = element("deviation").onchange = draw;
-  showWindow();
-  // NiiVue opens in the middle, which an even count puts between two voxels: it would draw one and
-  // read the other. Clicks, keys and the wheel keep to centres.
-  for (const { viewer } of panels) viewer.scene.crosshairPos = viewer.vox2frac(viewer.frac2vox([0.5, 0.5, 0.5]));
-  showPlane();
-  read(panels[0].viewer.scene.crosshairPos);
-  element("state").hidden = true;
+  } catch (error) {
+    element("state").textContent = `The slices could not be read. The file may be cut short; copy it again. ${error}`;
+    return;
+  }
+  show();
+  document.body.ariaBusy = isRefreshing = false;
 }
 
-start().catch((error) => {
-  element("state").textContent = `The volumes could not be shown; this page needs WebGL 2. ${error}`;
+function acting(action) {
+  return (event) => {
+    action(event);
+    refresh();
+  };
+}
+
+const on = (target, type, action) => target.addEventListener(type, acting(action), { passive: false });
+
+for (const canvas of canvases) {
+  on(canvas, "pointerdown", press);
+  on(canvas, "pointermove", move);
+  on(canvas, "pointerup", release);
+  on(canvas, "pointercancel", abandon);
+  on(canvas, "pointerleave", () => (view.pointer = null));
+  on(canvas, "wheel", turnWheel);
+  // After a quick swipe that it was left to see, Chromium would ignore the next tap on a button.
+  for (const type of ["contextmenu", "touchmove"]) on(canvas, type, (event) => event.preventDefault());
+}
+on(document, "keydown", (event) => {
+  const { target, key } = event;
+  const isTheControls = target.matches("select, input:not([type=checkbox])") || (key === "Enter" && target.matches("button, a, summary"));
+  if (isTheControls || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (typeKey(event, canvases[0])) event.preventDefault();
 });
+for (const button of element("tools").children) {
+  on(button, "click", () => {
+    [view.tool, unfinished] = [button.value, null];
+    canvases[0].focus();
+  });
+}
+on(element("plane"), "change", ({ target: { value } }) => {
+  Object.assign(view, { showsAll: value === "all", cut: cuts[value] ?? view.cut, pointer: null });
+  if (view.zoom > 1) for (const cut of shownCuts()) centreOn(cut, pointOf(cut, view.cursor));
+  unfinished = null;
+});
+on(element("slider"), "input", ({ target }) => goTo(view.cut, target.valueAsNumber));
+on(element("window"), "change", ({ target }) => (view.limits = data.windows[target.value] ?? view.limits));
+for (const id of ["level", "width"]) {
+  on(element(id), "input", () => {
+    const [level, width] = [element("level").valueAsNumber, element("width").valueAsNumber];
+    if (Number.isFinite(level) && width > 0) setWindow(level, width);
+  });
+}
+on(element("reach"), "input", ({ target }) => (view.reach = target.valueAsNumber > 0 ? target.valueAsNumber : view.reach));
+for (const id of ["smooth", "difference", "deviation"]) element(id).onchange = refresh;
+on(element("zoom-in"), "click", () => zoomBy(ZOOM_STEP));
+on(element("zoom-out"), "click", () => zoomBy(1 / ZOOM_STEP));
+on(element("fit"), "click", () => Object.assign(view, wholeView()));
+on(element("save-picture"), "click", () => savePicture(paneColumns, [canvases[0].clientWidth, canvases[0].clientHeight]));
+on(element("save-measurements"), "click", saveMeasurements);
+new ResizeObserver(refresh).observe(element("desk"));
+refresh();

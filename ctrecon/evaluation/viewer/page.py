@@ -1,122 +1,166 @@
-"""One HTML file that holds the volumes, NiiVue, and the script that links them."""
+"""One HTML file that holds the volumes and the script that shows them."""
 
-import base64
-import gzip
-import math
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ctrecon.evaluation.pictures import ERROR_HU
 from ctrecon.evaluation.sheets import Shown, value_limits
-from ctrecon.geometry import ImageGrid
-from ctrecon.io.images.affine import nearest_affine, unevenness
-from ctrecon.io.images.nifti import nifti_header
-from ctrecon.series import Plane, Series
+from ctrecon.evaluation.viewer.interpolation import placement
+from ctrecon.evaluation.viewer.packing import packed_slices
+from ctrecon.io.images.affine import nearest_affine, nearest_axes, unevenness
+from ctrecon.provenance import EXPECTED_ERROR, PLAIN_SPREAD
+from ctrecon.series import Series
 from ctrecon.units import WINDOWS_HU
 
-LIBRARY, LICENCE = "niivue-0.69.0.js", "niivue-licence.txt"
-# In all volumes together. At two bytes each, the page stays under 100 MB however noisy they are.
-MAX_VOXELS = 2**25
-# What WebGL's textures hold on nearly every machine.
-MAX_SIDE = 2048
-STORED = np.iinfo(np.int16)
-CUTS = ("SAGITTAL", "CORONAL", "AXIAL")  # NiiVue's names for those across x, y and z
+# Scanners pad the corners of their images with values below this.
+LOWEST_HU = -1024
+PLANES = "sagittal", "coronal", "axial"  # across x, y and z
+UNEVEN = "unevenly spaced slices"
+MEANINGS = {
+    EXPECTED_ERROR: "is the expected error: most pixels lie within twice that of the truth.",
+    PLAIN_SPREAD: "is the plain spread of the runs, which is many times smaller than their error.",
+}
+
+
+@dataclass(frozen=True)
+class Pane:
+    """`psnr_db` holds each slice's."""
+
+    shown: Shown
+    remarks: Sequence[str] = ()
+    scores: Mapping[str, str] = field(default_factory=dict)
+    psnr_db: Sequence[float] = ()
 
 
 def write_page(
     path: Path,
-    results: Sequence[Shown],
-    reference: Series | None,
-    scores: Sequence[Mapping[str, str]],
+    results: Sequence[Pane],
+    reference: Pane | None,
+    *,
+    slice_numbers: Sequence[int],
+    is_sized: bool,
     window: str,
 ) -> list[str]:
-    """All are drawn on the first one's grid. Return what the page says of its own limits."""
-    panels = [*([] if reference is None else [Shown("Reference", reference)]), *results]
-    first = results[0].series
-    count = sum(1 + (each.deviation is not None) for each in panels)
-    frame, kept = _reduced(first, MAX_VOXELS // count)
-    affine, faults = nearest_affine(frame), unevenness(first)
-    limits = [f"The series has {fault}, so only its own slices are shown." for fault in faults]
-    # Any other cut through such a series would be out of shape.
-    cuts = [CUTS[int(np.abs(affine[:3, 2]).argmax())]] if faults else [*CUTS[::-1], "MULTIPLANAR"]
-    if frame.images.shape != first.images.shape:
+    """All are drawn on the first result's grid. Return what the page says of its own limits.
+
+    Unless that grid `is_sized`, lengths are given in its pixels.
+    """
+    panes, first = [*filter(None, [reference]), *results], results[0].shown.series
+    volumes = [each for pane in panes for each in (pane.shown.series, pane.shown.deviation) if each]
+    kept, slices = packed_slices([each.resized(first.grid.shape) for each in volumes])
+    frame, faults, limits = first.select(kept), unevenness(first), []
+    axes = _axes(frame, is_sized)
+    is_stack = set(faults) <= {UNEVEN} and (np.diff(_heights_mm(frame)) > 0).all()
+    if not is_stack:
+        fault = " and ".join(faults)
+        limits.append(f"The series has {fault}, so it is shown in its own plane only.")
+    elif faults:
         limits.append(
-            f"Reduced for the browser, from {first.extent} to {frame.extent}. Scores are of the "
-            "whole. Fewer --slices keep every pixel."
+            "The slices are unevenly spaced. In the other planes each lies at its own position, "
+            "and is drawn halfway to its neighbours."
         )
-    is_hu = first.units == "hu"
-    middle = first.images[len(first) // 2]
-    data = {
-        "panels": [
+    if kept.step > 1:
+        limits.append(
+            f"To stay under 100 MB the page holds 1 slice in {kept.step}, each with all of its "
+            "pixels. Scores are of all slices. Choose fewer --slices to see every one."
+        )
+    if not is_sized:
+        limits.append("An array has no pixel size, so lengths are in pixels; give --pixel-size.")
+    data = _scale(frame, window) | {
+        "panes": [
             {
-                "image": _volume(each.series, frame, kept),
-                "deviation": each.deviation and _volume(each.deviation, frame, kept),
+                "label": pane.shown.label,
+                "hasDeviation": pane.shown.deviation is not None,
+                "slicePsnr": [_decibels(each) for each in pane.psnr_db[:: kept.step]],
+                "psnr": _decibels(float(np.mean(pane.psnr_db))) if pane.psnr_db else None,
             }
-            for each in panels
+            for pane in panes
         ],
-        # From where a voxel is drawn to its index, and from that to where its own slice puts it.
-        "toIndex": np.linalg.inv(affine)[:3].tolist(),
-        "toPatient": [_placement(plane, frame.grid) for plane in frame.planes],
+        "axes": axes,
+        "sliceNumbers": list(slice_numbers[:: kept.step]),
+        "toPatient": [placement(plane, frame.grid).round(6).tolist() for plane in frame.planes],
+        "pixelSize": frame.grid.pixel_size_mm,
         "hasReference": reference is not None,
         "isPlaced": first.is_placed,
-        "unit": "HU" if is_hu else "per mm",
-        "windows": WINDOWS_HU if is_hu else {"whole range": value_limits(middle)},
-        "window": window if is_hu else "whole range",
-        "reach": ERROR_HU if is_hu else np.ptp(value_limits(middle)) / 4,
     }
+    own = next(index for index, axis in enumerate(axes) if axis["stored"] == 2)
+    others = [2, 1, 0] if is_stack and len(frame) > 1 else []
+    kinds = sorted({pane.shown.deviation_kind for pane in results if pane.shown.deviation})
     pages = Environment(
         loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
     )
-    texts = {name: (files(__package__) / name).read_text("utf-8") for name in (LIBRARY, LICENCE)}
-    page = pages.get_template("page.html.jinja").render(
+    pages.get_template("page.html.jinja").stream(
         data=data,
-        panels=zip(panels, [*[{}] * (reference is not None), *scores], strict=True),
+        panes=[(pane, [*_resampling(pane.shown.series, first), *pane.remarks]) for pane in panes],
         limits=limits,
-        cuts=cuts,
-        overlay=" or ".join(sorted({e.deviation_kind for e in results if e.deviation})),
-        library=texts[LIBRARY],
-        licence=texts[LICENCE],
-    )
-    path.write_text(page, encoding="utf-8")
+        planes={index: PLANES[index] for index in [own, *others]},
+        meanings={kind: MEANINGS[kind] for kind in kinds},
+        slices=slices,
+    ).dump(str(path), "utf-8")
     return limits
 
 
-def _reduced(series: Series, most_voxels: int) -> tuple[Series, range]:
-    """The series as it fits, by coarsening whichever way is finer; and the slices it keeps."""
-    grid, factor, step = series.grid, 1, math.ceil(len(series) / MAX_SIDE)
-    spacing_mm = np.linalg.norm(nearest_affine(series)[:3, 2])
-    while True:
-        kept = range(0, len(series), step)
-        rows, columns = (math.ceil(side / factor) for side in grid.shape)
-        if max(rows, columns) <= MAX_SIDE and len(kept) * rows * columns <= most_voxels:
-            break
-        is_finer = factor * grid.pixel_size_mm <= step * spacing_mm
-        if is_finer or len(kept) == 1 or max(rows, columns) > MAX_SIDE:
-            factor += 1
-        else:
-            step += 1
-    return series.select(kept).resized((rows, columns)), kept
+def _decibels(psnr_db: float) -> str:
+    return f"{psnr_db:.2f}".replace("inf", "\N{INFINITY}")
 
 
-def _placement(plane: Plane, grid: ImageGrid) -> list[list[float]]:
-    """The matrix from (column, row, 1) to millimetres in the patient."""
-    across = np.multiply(plane.row_direction, grid.column_spacing_mm)
-    down = np.multiply(plane.column_direction, grid.row_spacing_mm)
-    return np.column_stack([across, down, plane.first_pixel_mm(grid)]).round(6).tolist()
+def _resampling(series: Series, first: Series) -> list[str]:
+    own, wanted = series.grid.shape, first.grid.shape
+    if own == wanted:
+        return []
+    sizes = ("{} \N{MULTIPLICATION SIGN} {}".format(*shape) for shape in (own, wanted))
+    effect = " Averaging lowers its noise." if np.greater(own, wanted).any() else ""
+    return ["Resampled from {} pixels to the first result's {}.".format(*sizes) + effect]
 
 
-def _volume(series: Series, frame: Series, kept: range) -> str:
-    """As NIfTI of whole HU, or of the finest step that holds the values."""
-    values = np.asarray(series.select(kept).resized(frame.grid.shape))
-    step = float(np.abs(values).max()) / STORED.max or 1.0
-    step = math.ceil(step) if series.units == "hu" else step
-    header = nifti_header(values.shape, nearest_affine(frame), "<i2")
-    header.set_slope_inter(step, 0)
-    header.set_data_offset(header.single_vox_offset)
-    stored = (values / step).round().astype("<i2")
-    file = header.binaryblock.ljust(header.single_vox_offset, b"\0") + stored.tobytes()
-    return base64.b64encode(gzip.compress(file, 1, mtime=0)).decode()
+def _scale(series: Series, window: str) -> dict[str, Any]:
+    """`reach` is the largest difference that has a colour of its own."""
+    if series.units == "hu":
+        return {
+            "unit": "HU",
+            "windows": WINDOWS_HU,
+            "window": window,
+            "reach": ERROR_HU,
+            "lowest": LOWEST_HU,
+        }
+    low, high = value_limits(series.images[len(series) // 2])
+    return {
+        "unit": "per mm",
+        "windows": {"whole range": (low, high)},
+        "window": "whole range",
+        "reach": float(f"{(high - low) / 4:.2g}"),
+        "lowest": None,
+    }
+
+
+def _heights_mm(series: Series) -> np.ndarray:
+    """From the first slice towards the last."""
+    step = nearest_affine(series)[:3, 2]
+    return np.array([plane.center_mm for plane in series.planes]) @ step / np.linalg.norm(step)
+
+
+def _axes(series: Series, is_sized: bool) -> list[dict[str, Any]]:
+    """Towards the patient's left, back and feet: which stored axis, and its voxels' middles."""
+    affine, grid = nearest_affine(series), series.grid
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    middles = (
+        np.arange(grid.columns) * steps[0],
+        np.arange(grid.rows) * steps[1],
+        _heights_mm(series),
+    )
+    stored, signs = nearest_axes(affine)
+    return [
+        {
+            "stored": axis,
+            "isReversed": sign < 0,
+            "middles": np.sort(sign * middles[axis]).tolist(),
+            "step": steps[axis],
+            "isSized": is_sized and (axis < 2 or series.has_slice_spacing),
+        }
+        for axis, sign in zip(stored, (signs[0], signs[1], -signs[2]), strict=True)
+    ]
