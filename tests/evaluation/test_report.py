@@ -116,3 +116,16 @@ def test_the_protocol_names_every_option_that_a_scan_sets(benchmark, tmp_path):
         assert phrase in paragraph and phrase.lower() in table.lower()
     assert f"ctrecon {ctrecon.__version__}" in paragraph and "Doe" not in paragraph + table
     assert r"a matrix of 16 $\times$ 16" in report.with_name("summary.tex").read_text("utf-8")
+
+
+def test_published_figures_are_never_set_beside_interleaved_views(benchmark):
+    for published, figure in [("true", "33.57"), ('"recent"', "40.78")]:
+        for interleave in (1, 4):
+            head = f'title = ""\npatients = 1\nslices_per_patient = 1\npublished = {published}'
+            report = benchmark(
+                f"{head}\nscans.few = {{ views = 18, interleave = {interleave} }}\n{ROWS}"
+            )
+            for name in ("report.html", "summary.md", "summary.tex"):
+                text = report.with_name(name).read_text("utf-8")
+                assert (figure in text) == (interleave == 1)
+                assert ("interleaved over 4 slices" in text) == (interleave == 4)

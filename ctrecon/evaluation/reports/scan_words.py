@@ -8,6 +8,7 @@ from typing import Any
 from ctrecon.evaluation.benchmarking.ct_study import BEAM_LENGTHS, CtStudy
 from ctrecon.evaluation.reports.words import capitalized, counted
 from ctrecon.geometry import ScanGeometry
+from ctrecon.intake.cones import HELIX_INTERLEAVE
 from ctrecon.options.declaring import UNIT
 from ctrecon.options.scan import ScanOptions
 
@@ -29,16 +30,18 @@ WORDS = {
 }
 
 
-def options_of(study: CtStudy, name: str) -> ScanOptions:
+def _options(study: CtStudy, name: str) -> ScanOptions:
     return ScanOptions.parse(study.suite.scans[name], name)
 
 
 def interleave_of(study: CtStudy, name: str) -> int:
-    return getattr(options_of(study, name), "interleave", None) or 1
+    options = _options(study, name)
+    is_own_helix = options.geometry == "helical" and options.angles_deg is None
+    return options.interleave or (HELIX_INTERLEAVE if is_own_helix else 1)
 
 
 def scan_aspects(study: CtStudy, name: str) -> dict[str, str]:
-    options, geometry = options_of(study, name), study.scan(name, 0).geometry
+    options, geometry = _options(study, name), study.scan(name, 0).geometry
     photons, size = options.photons or math.inf, options.size
     views = counted(options.views or geometry.views, "view")
     aspects = {
@@ -56,7 +59,8 @@ def scan_aspects(study: CtStudy, name: str) -> dict[str, str]:
     }
     if (count := interleave_of(study, name)) > 1:
         over = counted(count, "turn" if geometry.is_helical else "slice")
-        aspects["Interleave"] = f"views interleaved over {over}"
+        alone = " (but each slice scanned alone)" * (study.unit == "slice")
+        aspects["Interleave"] = f"views interleaved over {over}{alone}"
     values: dict[str, Any] = {}
     if fan := geometry.fan:
         values["source_distance_mm"] = fan.source_distance_mm
