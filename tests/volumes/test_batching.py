@@ -29,8 +29,10 @@ SLICE_BYTES = 16 * 16 * BYTES_A_VALUE
 
 
 @pytest.fixture
-def volume(tmp_path):
-    """Three tiles of coupled slices."""
+def volume(tmp_path, monkeypatch):
+    """Three tiles of six coupled slices."""
+    monkeypatch.setattr("ctrecon.volumes.tiles.COUPLED_SLICES", 6)
+    monkeypatch.setattr("ctrecon.volumes.tiles.OVERLAP", 0)
     write_base(tmp_path / "volume", body_hu(18), PixelSpacing=[1.5, 1.5])
     return tmp_path / "volume"
 

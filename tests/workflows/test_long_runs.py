@@ -20,6 +20,11 @@ OPTIONS = {"views": 8, "photons": 1e5, "settings": {"steps": 2}}
 WORDS = ["--views", "8", "--photons", "1e5", "--set", "steps=2"]
 
 
+@pytest.fixture(autouse=True)
+def two_overlapping_tiles(monkeypatch):
+    monkeypatch.setattr("ctrecon.volumes.tiles.COUPLED_SLICES", 6)
+
+
 @pytest.fixture
 def whole(body):
     return np.asarray(ctrecon.reconstruct(body, **OPTIONS).series.images)
