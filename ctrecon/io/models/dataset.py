@@ -85,8 +85,8 @@ class Split:
             raise InputError(f"{path} has no {name!r} split, only {', '.join(names) or 'none'}")
         with open_hdf5(path, "a data set") as file:
             self.table = file[f"{name}/slices"][:].astype(SLICE_ROW)
-            unplaced = np.full(len(self.table), math.nan)
-            self.heights_mm = file[name].get("heights_mm", unplaced)[:].reshape(len(self.table))
+            heights = file[name].get("heights_mm") or np.full(len(self.table), math.nan)
+            self.heights_mm = heights[:].reshape(len(self.table))
             self.credit = file.attrs["credit"].encode().decode()  # refuses what is not UTF-8
             self.channels = int(file.attrs.get("channels", 1))
         self.path, self.name = path, name
