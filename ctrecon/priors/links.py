@@ -4,11 +4,13 @@ Each sends something across the gap between two slices that depends on their dif
 it does nothing for a lone slice, treats head and feet alike, and starts from doing next to nothing.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+Layer = TypeVar("Layer", bound=nn.Module)
 
 CONTEXT_WIDTH = 32
 # Nearer slices count as this many pixels apart, since none nearer were trained on.
@@ -54,15 +56,15 @@ class Link(nn.Module):
         self.write = _zeroed(nn.Conv2d(width, width, 1, bias=False))
 
     def forward(self, h: Tensor, gaps: Gaps) -> Tensor:
-        gains = gaps.closeness * (1 + self.gains(gaps.embedding))[:, :, None, None]
-        read = self.read(h)
-        difference = (read[1:] - read[:-1]).tanh_()
-        sent = difference * gains
+        # With the channels last in name too, gradients keep that layout, and so their speed.
+        h = h.permute(0, 2, 3, 1)
+        gains = (gaps.closeness * (1 + self.gains(gaps.embedding))[:, None, None]).to(h.dtype)
+        difference = _mixed(self.read, h).diff(dim=0).tanh_()
         # In a quarter of the channels the size of the difference counts, and not its direction.
-        signs = torch.where(torch.arange(h.shape[1], device=h.device) % 4 == 0, 1.0, -1.0)
-        signs = signs.to(sent.dtype)[:, None, None]
-        sent = sent * torch.where(signs > 0, difference, 1)
-        return self.write(_onto_both(sent, signs) * self.gate(h).sigmoid_()).add_(h)
+        is_even = (torch.arange(h.shape[-1], device=h.device) % 4 == 0).to(h.dtype)
+        sent = difference * torch.addcmul(gains * (1 - is_even), difference, gains * is_even)
+        received = _onto_both(sent, 2 * is_even - 1) * _mixed(self.gate, h).sigmoid_()
+        return (_mixed(self.write, received) + h).permute(0, 3, 1, 2)
 
 
 class Pull(nn.Module):
@@ -74,7 +76,8 @@ class Pull(nn.Module):
         self.levels = _zeroed(nn.Linear(CONTEXT_WIDTH, 2))
 
     def forward(self, x: Tensor, h: Tensor, gaps: Gaps) -> Tensor:
-        maps = functional.pixel_shuffle(self.maps((h[1:] - h[:-1]).abs()), 2)
+        maps = _mixed(self.maps, h.permute(0, 2, 3, 1).diff(dim=0).abs())
+        maps = functional.pixel_shuffle(maps.permute(0, 3, 1, 2), 2)
         maps = (
             maps[..., : x.shape[-2], : x.shape[-1]] + self.levels(gaps.embedding)[..., None, None]
         )
@@ -85,12 +88,17 @@ class Pull(nn.Module):
         return x + _onto_both(flow, flow.new_full((), -1))
 
 
+def _mixed(layer: nn.Conv2d, h: Tensor) -> Tensor:
+    """A 1 x 1 convolution of (slices, rows, columns, channels)."""
+    return functional.linear(h, layer.weight.flatten(1), layer.bias)
+
+
 def _onto_both(sent: Tensor, sign: Tensor) -> Tensor:
     """What each slice gets. A pair's first gets what is `sent`, and its second `sign` times it."""
     return torch.cat([sent[:1], torch.addcmul(sent[1:], sent[:-1], sign), sent[-1:] * sign])
 
 
-def _zeroed(layer: nn.Module) -> nn.Module:
+def _zeroed(layer: Layer) -> Layer:
     for weight in layer.parameters():
         nn.init.zeros_(weight)
     return layer
