@@ -98,8 +98,11 @@ class Solving(Table):
     short_arc_share: Share = 0.1
     ideal_share: Share = 0.35
     photons: tuple[Photons, Photons] = (1e4, 1e7)
+    phantom_share: Share = 0.0
+    metal_share: Share = 0.0
     depth: Annotated[int, Field(ge=1, le=8)] = 1
     slab_share: Share = 1.0
+    whole_slab_share: Share = 1.0
     interleave_share: Share = 0.6
     slabs: Annotated[int, Field(ge=1, le=256)] = 1
     links_only: bool = False

@@ -277,3 +277,16 @@ def test_solve_gives_what_reconstruct_gives_on_a_short_arc():
 def test_a_recipe_that_cannot_hold_is_refused(train, settings, words):
     with pytest.raises(InputError, match=words):
         train("run", settings)
+
+
+@pytest.mark.parametrize("kind", ["phantom", "metal"])
+def test_samples_hold_the_phantoms_and_metal_that_are_asked_for(tmp_path, kind):
+    write_dataset(tmp_path / "d.h5", [("train", 0, GRID, hu) for hu in body_hu(2)])
+    solver = {"size": 32, "ideal_share": 0, f"{kind}_share": 1}
+    recipe = Recipe(images=1, batch=1, solver=solver, data={"patch": 16})
+    samples = ScannedSamples(Split(tmp_path / "d.h5", "train"), recipe)
+    for index in range(4):
+        hu = samples[index][1] * 2000 - 1000
+        assert (hu.max() > 3000) == (kind == "metal")
+        is_flat = np.abs(np.diff(hu))[hu[..., 1:] > -900] < 0.01
+        assert kind == "metal" or is_flat.mean() > 0.2

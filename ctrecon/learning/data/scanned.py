@@ -10,6 +10,7 @@ from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.data.lesions import with_lesions
+from ctrecon.learning.data.phantoms import phantom, with_implants
 from ctrecon.learning.data.samples import BATCH_STREAM, NoisySamples, Sample, padded
 from ctrecon.learning.data.slabs import slabs_of
 from ctrecon.learning.recipe import Recipe, Solving
@@ -32,6 +33,8 @@ INTERLEAVES = 2, 3, 3, 4
 SKIPPING_SHARE = 0.2
 # Between one slab and the next, so that they are no neighbours.
 APART_MM = 100.0
+# A phantom is drawn with pixels of half the size that is reconstructed.
+PHANTOM_PIXEL_MM = (0.35, 0.9)
 
 
 class Drawn(NamedTuple):
@@ -93,10 +96,12 @@ class ScannedSamples(NoisySamples):
 
     def draw(self, chosen: int, random: np.random.Generator) -> Sample:
         """All of a sample's slabs are given the first one's pixels, since they share a scan."""
-        is_whole = random.random() < self.options.whole_share
-        size = self.options.size if is_whole else self.data.patch or self.options.size
-        others = random.choice(self.pool, self.options.slabs - 1)
-        parts = [self._slab(each, size, is_whole, random) for each in (chosen, *others)]
+        options = self.options
+        is_slab = options.depth > 1 and random.random() < options.slab_share
+        is_whole = random.random() < (options.whole_slab_share if is_slab else options.whole_share)
+        size = options.size if is_whole else self.data.patch or options.size
+        others = random.choice(self.pool, options.slabs - 1)
+        parts = [self._slab(each, size, is_slab, is_whole, random) for each in (chosen, *others)]
         side, native_mm = parts[0][0].shape[-1], parts[0][1]
         hu = np.concatenate([resize(part[0], (side, side)) for part in parts])
         gaps = [gap for hu, _, gap_mm in parts for gap in [APART_MM] + [gap_mm] * (len(hu) - 1)]
@@ -114,20 +119,28 @@ class ScannedSamples(NoisySamples):
         return images, posed.y, variance, *facts, *super().draw(chosen, random)
 
     def _slab(
-        self, chosen: int, size: int, is_whole: bool, random: np.random.Generator
+        self, chosen: int, size: int, is_slab: bool, is_whole: bool, random: np.random.Generator
     ) -> tuple[np.ndarray, float, float]:
         """HU of (slices, rows, columns), and the sizes of its pixels and its gaps."""
         indices, gap_mm = [chosen], math.inf
-        if self.options.depth > 1 and random.random() < self.options.slab_share:
+        if is_slab:
             slabs = self.slabs[bool(len(self.slabs[1])) and random.random() < SKIPPING_SHARE]
             indices = random.choice(slabs).tolist()
             gap_mm = float(np.ptp(self.split.heights_mm[indices[:2]]))
+        if random.random() < self.options.phantom_share:
+            return (
+                phantom(len(indices), 2 * size, random),
+                random.uniform(*PHANTOM_PIXEL_MM),
+                gap_mm,
+            )
         hu = np.stack([self.split.image(index) for index in indices])
         native_mm = self.split.grid(indices[0]).pixel_size_mm
         hu = self._whole(hu, random) if is_whole else self.square(hu, size, native_mm, random)
         hu = self.mirrored(hu, random).astype(np.float32)
         if self.data.lesions_per_dm2:
             hu = with_lesions(hu, native_mm, self.data.lesions_per_dm2, random, gap_mm)
+        if random.random() < self.options.metal_share:
+            hu = with_implants(hu, native_mm, random)
         return hu, native_mm, gap_mm
 
     @staticmethod
