@@ -48,7 +48,6 @@ BENCH = {
     "source_distance_mm": 308.7,
     "detector_distance_mm": 149,
     "detector_spacing_mm": 0.7405,
-    "center_offset_mm": "auto",
     "units": "attenuation",
     "size": 208,
     "pixel_size_mm": 0.5,

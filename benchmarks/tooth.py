@@ -35,8 +35,7 @@ def main() -> None:
             ndimage.gaussian_filter(astra_fbp(sinograms[:, 0], angles_rad, axis), 2)[inside], 0
         ).sum(),
     )
-    options = {"center_offset_mm": "auto", "units": "attenuation", "pixel_size_mm": 1}
-    ours = ctrecon.reconstruct(path, method="fbp", backend="torch", **options).series.images
+    ours = ctrecon.reconstruct(path, method="fbp", units="attenuation").series.images
     for index, image in enumerate(ours):
         theirs = astra_fbp(sinograms[:, index], angles_rad, axis)
         correlation = np.corrcoef(image[inside], theirs[inside])[0, 1]

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ctrecon.series import Series as Series
     from ctrecon.workflows.all_series import reconstruct_all as reconstruct_all
     from ctrecon.workflows.benchmark import benchmark as benchmark
+    from ctrecon.workflows.calibrate import calibrate as calibrate
     from ctrecon.workflows.demo import demo as demo
     from ctrecon.workflows.doctor import doctor as doctor
     from ctrecon.workflows.evaluate import evaluate as evaluate
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 
 _COMMANDS = (
     "benchmark demo doctor evaluate inspect prepare read_series reconstruct restore sample "
-    "simulate solve train view"
+    "calibrate simulate solve train view"
 )
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
     "reconstruct_all": "workflows.all_series",

@@ -196,6 +196,14 @@ class ConeBeam:
             row_offset_mm=self.row_offset_mm - shift_mm,
         )
 
+    def rising(self, factor: float) -> "ConeBeam":
+        """With every shift along z so many times as large."""
+        source, detector = (
+            tuple((x, y, factor * z) for x, y, z in shifts)
+            for shifts in (self.source_shifts_mm, self.detector_shifts_mm)
+        )
+        return replace(self, source_shifts_mm=source, detector_shifts_mm=detector)
+
     def with_views(self, indices: Sequence[int]) -> "ConeBeam":
         source, detector = (
             shifts and tuple(shifts[index] for index in indices)
@@ -343,6 +351,11 @@ class ScanGeometry:
         """The angles, counted on through whole turns."""
         return np.unwrap(self.angles_rad)
 
+    @cached_property
+    def arc_deg(self) -> float:
+        """It includes the gap after the last view."""
+        return math.degrees(np.ptp(self.turned_rad)) * self.views / max(self.views - 1, 1)
+
     def directions_rad(self) -> np.ndarray:
         """The angles from the first, in order, without those that repeat another view's rays."""
         period = math.inf if self.is_helical else math.tau if self.fan else math.pi
@@ -371,9 +384,8 @@ class ScanGeometry:
         return "fan" if self.fan else "parallel"
 
     def facts(self) -> dict[str, str]:
-        """For a result's provenance. The arc includes the gap after the last view."""
-        arc_deg = math.degrees(np.ptp(self.turned_rad)) * self.views / max(self.views - 1, 1)
-        facts = {"geometry": self.beam, "views": str(self.views), "arc_deg": f"{arc_deg:.5g}"}
+        """For a result's provenance."""
+        facts = {"geometry": self.beam, "views": str(self.views), "arc_deg": f"{self.arc_deg:.5g}"}
         if self.turns_rad:
             facts["interleave"] = str(len(set(self.turns_rad)))
         facts["detectors"] = f"{self.detectors} of {self.detector_spacing_mm:.5g} mm"

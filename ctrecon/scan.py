@@ -64,8 +64,9 @@ class Scan:
     says where those lie. `grid`, `planes`, `header` and `units` describe the series to reconstruct.
     `faultless` says that the rays have no fault of a real scanner, so that none is sought.
     Unless the scan `is_sized`, its lengths count detectors and not millimetres.
-    If `grid` is a targeted field, `surround` holds the whole patient. The last four fields are not
-    stored.
+    If `grid` is a targeted field, `surround` holds the whole patient. `assumed` names the fields of
+    a calibration that nobody stated, and "depth" if the slices follow the beam. The last five
+    fields are not stored.
     """
 
     sinograms: Stack
@@ -82,6 +83,7 @@ class Scan:
     is_sized: bool = True
     matrix: Matrix | None = None
     surround: ImageGrid | None = None
+    assumed: frozenset[str] = frozenset()
     calibration: Calibration = field(default_factory=Calibration)
 
     def __post_init__(self) -> None:
@@ -179,6 +181,7 @@ class Scan:
             sinograms=self.sinograms.select_lines(views),
             geometry=self.geometry.with_views(views),
             noise=self.noise.select_views(views),
+            calibration=self.calibration.with_views(views),
         )
 
     def with_views(self, count: int) -> "Scan":

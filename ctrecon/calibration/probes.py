@@ -18,14 +18,18 @@ MOST_SECTIONS, MOST_VIEWS = 5, 720
 LEVEL_SLOPE = 0.012
 
 
-def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
-    """A few of the sinograms, so that looking costs the same however many there are."""
+def probed_rows(stack: Stack, count: int = PROBED_SLICES) -> tuple[np.ndarray, np.ndarray]:
+    """A few sinograms and their numbers: looking costs the same however many there are."""
     indices = np.unique((2 * np.arange(count) + 1) * len(stack) // (2 * count))
-    for tried in indices.tolist(), [0, len(stack) - 1]:
-        planes = np.asarray(stack.select(tried))
+    for tried in indices, np.array([0, len(stack) - 1]):
+        planes = np.asarray(stack.select(tried.tolist()))
         if (usable := np.isfinite(planes).any(axis=(1, 2))).any():
-            return planes[usable]
+            return tried[usable], planes[usable]
     raise InputError("the sinogram holds no finite value")
+
+
+def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
+    return probed_rows(stack, count)[1]
 
 
 def densest(probes: np.ndarray) -> np.ndarray:
@@ -71,6 +75,7 @@ def sections(scan: Scan) -> Scan:
         planes=axial_planes(len(lines), 1.0),
         depth=None,
         noise=replace(scan.noise, exposure=None),
+        calibration=scan.calibration.with_views(views),
     )
 
 
@@ -83,12 +88,3 @@ def _steadied(lines: np.ndarray, geometry: ScanGeometry) -> tuple[np.ndarray, np
     moved = [[np.interp(steady, *view) for view in zip(own, row, strict=True)] for row in lines]
     central = [np.interp(0, *view) for view in zip(own, normals, strict=True)]
     return np.array(moved, np.float32), central - geometry.table[:, 0]
-
-
-def is_exact(scan: Scan) -> bool:
-    """Whether its sections are true fan beams, so that a small misfit means something."""
-    cone = scan.geometry.cone
-    if cone is None:
-        return True
-    has_level_row = np.abs(cone.row_positions_mm()).min() <= cone.row_spacing_mm
-    return has_level_row and not np.any(scan.geometry.shifts_mm)

@@ -81,10 +81,13 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
     def correct(row: int) -> dict[str, np.ndarray]:
         # Each row has faults of its own. All that follows is done once, to the joined row.
         rays = _as_one(scan, [mended(row * joined + each) for each in range(joined)], photons)
+        if wanted.wobble_mm:
+            back = -np.array(wanted.wobble_mm)[:, None] / scan.geometry.detector_spacing_mm
+            rays = replace(rays, lines=detector.shifted(rays.lines, back))
         if wanted.scatter_correction:
             rays = _without_scatter(rays, wanted.scatter_level)
         if wanted.water_correction:
-            rays = rays.mapped(lambda lines: _linearised(lines, scan))
+            rays = rays.mapped(lambda lines: linearised(lines, scan))
         lines[row], variance[row] = _binned(rays.lines[0], rays.variance[0], factor)
         return rays.findings
 
@@ -210,8 +213,11 @@ def _all_findings(rows: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
-def _linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
+def linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
+    """What a beam of one energy would have read."""
     values, filtration_mm = scan.calibration.water_correction, scan.calibration.filtration_mm
+    if not values:
+        return lines
     if len(values) == 1:
         water_mm = spectrum.water_thickness_mm(lines, values[0], filtration_mm)
         return scan.water_attenuation_per_mm * water_mm

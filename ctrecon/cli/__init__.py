@@ -10,6 +10,7 @@ import typer
 
 from ctrecon.cli import (
     benchmark,
+    calibrate,
     demo,
     doctor,
     evaluate,
@@ -47,7 +48,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for module in (
-    *(demo, inspect, simulate, reconstruct, evaluate, view),
+    *(demo, inspect, simulate, calibrate, reconstruct, evaluate, view),
     *(prepare, train, sample, benchmark, restore, doctor),
 ):
     app.command(module.__name__.rpartition(".")[2], cls=SectionedCommand)(module.command)

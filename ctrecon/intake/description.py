@@ -17,17 +17,37 @@ SPACINGS = {"detector_spacing_mm", "row_spacing_mm"}
 
 def described(found: Sinograms, options: ScanOptions) -> tuple[Stack, ScanGeometry]:
     """The rays in the order that the geometry counts them."""
+    if options.reverse_columns:
+        found = replace(found, stack=found.stack.pointwise(lambda lines: lines[:, ::-1]))
     if found.raw:
         others = {"geometry", "geometry_file", *orbit.ORBIT_OPTIONS, *SPACINGS}
+        others.add("reverse_columns")
         options.refuse(others, "to a scanner's own files, which hold their geometry")
         stack, geometry = found.stack, found.raw.geometry
     elif options.geometry_file:
         stack, geometry = _from_file(found, options)
     else:
-        stack, geometry = found.stack, _from_options(found, options)
+        stack, geometry = _from_options(found, options)
     if isinstance(options.center_offset_mm, float):
         geometry = replace(geometry, center_offset_mm=options.center_offset_mm)
     return stack, geometry
+
+
+def assumed(found: Sinograms, geometry: ScanGeometry, options: ScanOptions) -> frozenset[str]:
+    """What neither the files nor the options state, as `Scan.assumed` names it."""
+    if found.raw or options.geometry_file:
+        return frozenset()
+    is_listed = options.angles_deg is not None or (found.angles_deg and options.arc_deg is None)
+    is_open = {
+        "center_offset_mm": not isinstance(options.center_offset_mm, float),
+        "gantry_arc_deg": not is_listed and options.arc_deg is None,
+        "includes_end": not is_listed,
+        "views_first": not (is_listed or found.are_views or found.flats is not None),
+        "helix_pitch": options.geometry == "helical" and options.pitch is None,
+        "depth": geometry.cone and options.depth is None,
+    }
+    names = frozenset(["roll_deg", "rows_reversed", "wobble_mm", *filter(is_open.get, is_open)])
+    return names & {"center_offset_mm"} if geometry.turns_rad else names
 
 
 def is_sized(found: Sinograms, options: ScanOptions) -> bool:
@@ -35,14 +55,24 @@ def is_sized(found: Sinograms, options: ScanOptions) -> bool:
     return bool(stated or found.frame or found.raw)
 
 
+def _in_order(found: Sinograms, views: int, options: ScanOptions) -> Stack:
+    """A list of the views says which axis counts them."""
+    rows, own, _ = found.stack.shape
+    if rows != views or own == views or found.are_views or options.as_stated:
+        return found.stack
+    notes.info("The array's first axis has a place for each view, so the first two are swapped")
+    return found.stack.swapped()
+
+
 def _from_file(found: Sinograms, options: ScanOptions) -> tuple[Stack, ScanGeometry]:
-    stack, (rows, views, detectors) = found.stack, found.stack.shape
+    rows, _, detectors = found.stack.shape
     read = orbit.file_geometry(rows, detectors, found.frame, options)
-    if (listed := read.geometry.views) != views:
-        hint = "; swap its first two axes" * (listed == rows and not found.are_views)
+    if len(stack := _in_order(found, read.geometry.views, options)) != rows:
+        read = orbit.file_geometry(len(stack), detectors, found.frame, options)
+    if read.geometry.views != stack.shape[1]:
         raise InputError(
             f"the data have (rows, views, detectors) = {stack.shape}, but {options.geometry_file} "
-            f"has {listed} views{hint}"
+            f"has {read.geometry.views} views"
         )
     if (places := read.places) and (cone := read.geometry.cone):
         notes.info("The views are resampled onto an upright detector of %d rows", cone.rows)
@@ -54,13 +84,13 @@ def _from_file(found: Sinograms, options: ScanOptions) -> tuple[Stack, ScanGeome
     return stack, read.geometry
 
 
-def _from_options(found: Sinograms, options: ScanOptions) -> ScanGeometry:
+def _from_options(found: Sinograms, options: ScanOptions) -> tuple[Stack, ScanGeometry]:
     if found.are_views and options.geometry is None:
         raise InputError(
             "the input holds a scanner's views; give --geometry cone with its distances and "
             "--detector-spacing, or --geometry-file, or --geometry parallel"
         )
-    angles, fan = _angles_rad(found, options), orbit.fan_beam(options, may_assume=False)
+    (stack, angles), fan = _angles_rad(found, options), orbit.fan_beam(options, may_assume=False)
     stored = found.frame.spacing_mm if found.frame else (None, None)
     pixel, spacing = options.pixel_size_mm, options.detector_spacing_mm or stored[0]
     if not is_sized(found, options):
@@ -73,29 +103,27 @@ def _from_options(found: Sinograms, options: ScanOptions) -> ScanGeometry:
         notes.info("No --pixel-size or --detector-spacing: the attenuation is per pixel")
     spacing = spacing or (pixel or 1) * (fan.magnification if fan else 1)
     geometry = ScanGeometry(angles, found.stack.shape[2], spacing, fan=fan)
-    geometry = orbit.interleaved(geometry, options, 1 if options.is_cone else len(found.stack))
+    geometry = orbit.interleaved(geometry, options, 1 if options.is_cone else len(stack))
     if not options.is_cone:
-        return geometry
-    if options.geometry == "helical" and options.pitch is None:
-        raise InputError("a helix needs --pitch: its feed a turn over the rows' height at the axis")
+        return stack, geometry
     if (row_spacing := options.row_spacing_mm or stored[1]) is None:
         notes.info("No --row-spacing: taking the detector's pixels as square")
-    return with_rows(geometry, len(found.stack), row_spacing or spacing, options)
+    return stack, with_rows(geometry, len(stack), row_spacing or spacing, options)
 
 
-def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
+def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[Stack, tuple[float, ...]]:
     slices, views, detectors = shape = found.stack.shape
     angles = orbit.listed_angles_rad(options, 1 if options.is_cone else slices)
     if angles is None and found.angles_deg and options.arc_deg is None:
         angles = angles_from_degrees(found.angles_deg)
-    assumed = ""
+    arc = ""
     if angles is None:
         if options.geometry == "helical" and options.arc_deg is None:
             raise InputError("a helix needs --angles, or the degrees of all its turns as --arc")
         angles = orbit.arc_angles_rad(views, options)
         if options.arc_deg is None:
-            assumed = f" over {orbit.whole_deg(options)} degrees, for want of --arc or --angles"
-    if len(angles) != views:
+            arc = f" over {orbit.whole_deg(options)} degrees unless they show otherwise"
+    if (stack := _in_order(found, len(angles), options)).shape[1] != len(angles):
         causes = {
             views + 1: "the list probably includes the end of the arc",
             slices: "it is probably a stack of projections; swap its first two axes",
@@ -108,10 +136,10 @@ def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[float, ...]:
     angles = orbit.turned(angles, options)
     way = "clockwise" if ScanGeometry(angles, 1, 1).is_clockwise else "anticlockwise"
     notes.info(
-        "Taking %d views%s, turning %s as the image is shown. "
-        "If the gantry turned the other way, the image is mirrored: see --clockwise",
-        views,
-        assumed,
+        "Taking the views%s, turning %s as the image is shown, with their columns %s. The other "
+        "way gives a mirror image: see --clockwise and --reverse-columns",
+        arc,
         way,
+        "reversed" if options.reverse_columns else "as ASTRA has them",
     )
-    return angles
+    return stack, angles

@@ -40,7 +40,7 @@ def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
     if raw and not any(matrix):
         matrix = Matrix(min(CLINICAL_MATRIX, geometry.detectors), None)
     grid = spanning_grid(geometry, matrix)
-    planes, depth = _slices(found, geometry, grid, options)
+    planes, depth = _slices(replace(found, stack=stack), geometry, grid, options)
     water = options.water_attenuation_per_mm or (raw.water_attenuation_per_mm if raw else None)
     photons = options.photons or (np.inf if options.ideal else None)
     exposure = raw.photons if raw and not options.photons else None

@@ -65,6 +65,12 @@ class SimulateOptions(Protocol, Seeded, Overwriting, Watched):
         return values
 
 
+class CalibrateOptions(ScanOptions, Overwriting):
+    first = "out", "geometry", "pixel_size_mm", "detector_spacing_mm", "units", "overwrite"
+
+    out: Path | None = option(None, "A JSON file. A .png of before and after goes beside it.")
+
+
 class SolveOptions(MethodChoice, Seeded):
     variance: Any = option(
         None, "The noise's, for all of `y` or for each value. None says that the data are exact."

@@ -95,7 +95,7 @@ class Scanner(Options):
     )
     detector: Literal["flat", "curved"] | None = option(None, "A fan's detector. Default: flat.")
     arc_deg: float | None = option(
-        None, "The views' arc. Default: 180, or 360 for a fan or a cone."
+        None, "The views' arc. Default: 180, or 360 for a fan or a cone, unless the data differ."
     )
     angles_deg: Path | tuple[float, ...] | None = option(
         None, "A list of angles in degrees.", metavar="FILE"
@@ -113,7 +113,7 @@ class Scanner(Options):
         None, "The size of the detector's pixels, on the detector itself."
     )
     center_offset_mm: float | Literal["auto"] | None = option(
-        None, "The axis, from the detector's middle. A sinogram may take auto."
+        None, "The axis, from the detector's middle. Default: found. auto overrides a file's."
     )
 
 
@@ -183,6 +183,7 @@ class Reading(Options):
     centering: Literal["astra", "skimage"] | None = option(
         None, "skimage has the axis at pixel N // 2. Default: astra."
     )
+    reverse_columns: bool = option(False, "The detector's columns run the other way.")
     rotation_axis: Literal["vertical", "horizontal"] | None = option(
         None, "How it runs in a folder's pictures. Default: found."
     )
@@ -224,6 +225,15 @@ class Corrections(Beam):
         return self
 
 
+class Calibrating(Options):
+    title = "Calibration"
+
+    as_stated: bool = option(False, "Find no fault in the data, and stop for none.")
+    calibration: Path | None = option(
+        None, "What `ctrecon calibrate` found on another scan of this scanner.", metavar="FILE"
+    )
+
+
 class Protocol(Choice, Placement, Grid, Scanner, Cone, Faults, Identity):
     """All that says how to scan images."""
 
@@ -232,7 +242,7 @@ class Protocol(Choice, Placement, Grid, Scanner, Cone, Faults, Identity):
         return self.geometry in ("cone", "helical") or self.geometry_file is not None
 
 
-class ScanOptions(Protocol, Reading, Corrections):
+class ScanOptions(Protocol, Reading, Calibrating, Corrections):
     """All that decides a calibrated scan, from any input. A suite's scans take these."""
 
 

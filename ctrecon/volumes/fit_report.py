@@ -133,11 +133,6 @@ def _report_limits(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
             _slices(cut, job),
             2 * measured_radius_mm(scan.geometry),
         )
-    if job.solver.fits_model and _count(figures, "overfills_grid"):
-        notes.warning(
-            "The object reaches beyond the image's %.4g mm; raise --size or --pixel-size",
-            min((scan.surround or scan.grid).extent_mm),
-        )
     photons = figures["photons"] * max(1, USUAL_RAY_MM / scan.geometry.ray_spacing_mm)
     starved = (photons[:, None] < STARVED_PHOTONS).all(axis=2).any(axis=1)
     # The scale of other objects' data, and so their noise, is anybody's choice.

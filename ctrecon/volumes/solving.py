@@ -110,6 +110,12 @@ class TileSolver:
             rays = with_views_joined(rays, joined_views(scan))
         rays = completed(replace(part, grid=whole), replace(rays, grid=whole))
         couples, fits_model = self.volume and has_places(scan), self.solver.fits_model
+        if fits_model and np.any(rays.findings.get("overfills_grid", False)):
+            raise InputError(
+                f"the object reaches beyond the image's {min(whole.extent_mm):.4g} mm, and "
+                f"{self.solver.name} would draw all of it inside; raise --size or --pixel-size, "
+                "and give --fov for a small field"
+            )
         posed = pose(scan, tile, rays, self._projector, fits_model=fits_model, couples=couples)
         if not (scan.surround and fits_model):
             return posed

@@ -39,18 +39,18 @@ def reconstruct(source: Images | Scan, options: ReconstructOptions) -> Reconstru
     solver = _solver(options)
     given = source if isinstance(source, Scan) else plain(source, "the source, unless a Scan,")
     files = source, options.prior, options.weights, options.angles_deg, options.geometry_file
+    inputs = paths_among(*files, options.flat, options.dark, options.calibration)
     with recording_warnings() as warnings:
         # 1. Read or simulate.
         whole, wanted = open_scan(given, _for_whole_patient(options), options.seed)
-        wanted = identified(wanted, options, options.out)
         # 2. Calibrate.
-        scan = calibrated(wanted, calibrate(whole, options))
+        scan = wanted(calibrated(whole, calibrate(whole, options)))
+        scan = identified(scan, options, options.out)
         # 3. Cut into tiles.
         tiles = tiles_of(scan, couples=options.volume and solver.method.couples_slices)
         if options.fov_mm:
             scan = focused(scan, options.fov_mm, options.center_mm, options.size)
         job = _job(scan, tiles, solver, options)
-        inputs = paths_among(*files, options.flat, options.dark)
         with claim_output(Plan.of(job), options, inputs) as output:
             # 4. Run the method.
             warn_of_unfamiliar_scan(job)

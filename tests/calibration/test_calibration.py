@@ -1,14 +1,12 @@
-"""A calibration is a value."""
+"""A calibration is a value, which is stored and applied to other scans."""
+
+import json
 
 import numpy as np
 import pytest
 
 import ctrecon
-from ctrecon.calibration.applying import calibrated
-from ctrecon.calibration.fitting import calibrate
-from ctrecon.intake.sources import open_scan
-from ctrecon.options.scan import ScanOptions
-from ctrecon.scanner import Calibration
+from ctrecon import InputError
 from tests.phantoms import body_hu
 
 SIZES = {"pixel_size_mm": 1.5, "size": 32}
@@ -19,17 +17,36 @@ def rays(views):
     return np.asarray(scan.sinograms)
 
 
-def test_what_a_dense_scan_shows_is_printed_stored_and_applied_to_a_sparse_one():
-    options = ScanOptions(center_offset_mm="auto", water_correction="0,1", **SIZES)
-    found = calibrate(open_scan(rays(90), options)[0], options)
-    assert found.center_offset_mm == pytest.approx(4.5, abs=0.1)
-    water, offset = str(found).splitlines()
-    assert water == "water_correction: 0,1 (user)"
-    assert offset.startswith("center_offset_mm: 4.") and offset.endswith("(data)")
+def test_what_a_dense_scan_shows_is_printed_stored_and_applied_to_a_sparse_one(tmp_path, run):
+    np.save(dense := tmp_path / "dense.npy", rays(90))
+    code, said, _ = run(
+        "calibrate", dense, "--pixel-size", 1.5, "--out", rig := tmp_path / "r.json"
+    )
+    assert code == 0 and said.startswith("center_offset_mm: 4.") and "(data)" in said
+    assert rig.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    assert run("calibrate", dense, "--pixel-size", 1.5, "--out", rig)[0] == 2
 
-    stored = Calibration.model_validate_json(found.model_dump_json())
-    sparse = calibrated(open_scan(rays(2), ScanOptions(**SIZES))[0], stored)
-    assert (sparse.geometry.center_offset_mm, sparse.calibration) == (found.center_offset_mm, found)
+    def image(**options):
+        return np.asarray(ctrecon.reconstruct(rays(3), method="fbp", **SIZES, **options))
+
+    wanted = image(center_offset_mm=4.5)
+    assert np.abs(image(calibration=rig) - wanted).mean() < np.abs(image() - wanted).mean() / 20
+
+
+def test_a_calibration_of_another_detector_or_a_damaged_one_is_refused(tmp_path):
+    ctrecon.calibrate(rays(90), out=(rig := tmp_path / "rig.json"), **SIZES)
+    with pytest.raises(InputError, match="is for a detector with"):
+        ctrecon.calibrate(rays(90), calibration=rig, pixel_size_mm=1.6)
+    stored = json.loads(rig.read_text())
+    for text, cause in [
+        (json.dumps(stored | {"calibration": {"center_offset_mm": -4.5}}), "--center-offset 4"),
+        (json.dumps(stored | {"calibration": {"roll_deg": "much"}}), "roll_deg"),
+        (json.dumps(stored | {"format_version": 9}), "upgrade"),
+        ("[]", "not a ctrecon calibration"),
+    ]:
+        rig.write_text(text)
+        with pytest.raises(InputError, match=cause):
+            ctrecon.calibrate(rays(90), calibration=rig, **SIZES)
 
 
 def test_a_result_holds_its_calibration():

@@ -78,9 +78,8 @@ def test_a_small_field_is_cut_from_a_grid_that_holds_the_patient(solve, detector
     sinogram = noisy(lines(geometry))
     found = solve(sinogram, geometry, "mcg", size=60)
     assert np.sqrt(np.mean((found.image - TRUTH[field]) ** 2)) < 30
-    plain = solve(sinogram, geometry, "mcg", size=60, truncation_correction=False)
-    assert np.sqrt(np.mean((plain.image - TRUTH[field]) ** 2)) > 300
-    assert "beyond the image's 144 mm" in plain.warnings
+    with pytest.raises(InputError, match=r"beyond the image's 144 mm.*--fov"):
+        solve(sinogram, geometry, "mcg", size=60, truncation_correction=False)
 
 
 @METHODS
@@ -192,8 +191,6 @@ def test_scatter_is_named_and_removed(solve, form):
     behind = np.ma.array(signal, mask=lines() < 0.5).mean(axis=1, keepdims=True).filled()
     sinogram = noisy(-np.log(signal + 0.03 * (behind if form == "by view" else behind.mean())))
     plain, found = solve(sinogram), solve(sinogram, method="mcg", scatter_correction=True)
-    assert "scatter, about" in plain.warnings
-    assert "--scatter-correction" in plain.warnings
     assert bias_hu(plain.image) < -30
     assert abs(bias_hu(found.image)) < 15
     assert not found.warnings

@@ -52,6 +52,13 @@ def test_interleaved_scan_of_version_3():
     assert np.abs(np.asarray(images) - PHANTOM_HU).mean() < 40
 
 
+def test_calibration():
+    scan = ctrecon.simulate(PHANTOM_HU, views=2, pixel_size_mm=3, detectors=25)
+    found = ctrecon.calibrate(scan, calibration=FIRST / "calibration.json")
+    assert found.center_offset_mm == pytest.approx(2, abs=0.2)
+    assert found.sources == {"center_offset_mm": "file", "binning": "file"}
+
+
 def test_series():
     series = read_series(FIRST / "series.h5")
     assert np.array_equal(series.images, PHANTOM_HU)

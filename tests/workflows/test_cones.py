@@ -186,29 +186,23 @@ def test_faults_are_mended_and_named_as_in_slices(solve):
     found, warnings = solve(lines, method="art", settings=FEW_STEPS)
     assert "dead rays" in warnings and "some rows: 20" in warnings and rmse(found) < 1.05 * best
     off_centre = measured(circle(36, offset=7.5))
-    assert "seems to lie 2.50 detectors" in solve(off_centre, method="fbp")[1]
-    found = solve(off_centre, method="art", settings=FEW_STEPS, center_offset_mm="auto")[0]
-    assert rmse(found) < 1.05 * best
-    assert "swap its first two axes" in solve(clean.swapaxes(0, 1), method="fbp")[1]
-    assert "--clockwise" in solve(measured(circle(36, arc=-360)), method="fbp")[1]
+    assert rmse(solve(off_centre, method="art", settings=FEW_STEPS)[0]) < 1.05 * best
+    with pytest.raises(InputError, match="--clockwise"):
+        solve(measured(circle(36, arc=-360)), method="fbp")
 
 
 @pytest.mark.parametrize(("detectors", "offset"), [(56, 4.0), (34, 33.0), (30, -2.0)])
 @pytest.mark.parametrize("lean_deg", [0, 3])
-def test_the_axis_is_found_even_if_it_leans(tmp_path, caplog, detectors, offset, lean_deg):
+def test_the_axis_is_found_even_if_it_leans(tmp_path, detectors, offset, lean_deg):
     wide = replace(circle(60, rows=61, spacing=3), detectors=121)
     views = ndimage.rotate(measured(wide), lean_deg, (0, 2), reshape=False, mode="nearest")
     first = 60 - offset / 3 - (detectors - 1) / 2
     lines = ndimage.shift(views, (0, 0, -first), mode="nearest")[10:-10, :, :detectors]
     np.save(path := tmp_path / "lines.npy", lines)
-    options = MEASURED | {"row_spacing_mm": 3}
-    scan = calibrated_scan(path, **options, center_offset_mm="auto")
+    scan = calibrated_scan(path, **MEASURED | {"row_spacing_mm": 3})
     assert scan.geometry.center_offset_mm == pytest.approx(offset, abs=0.4)
     upright = measured(circle(60, 360, detectors, offset, 41, 3))
     assert rmse(np.asarray(scan.sinograms)[3:-3, :, 3:-3], upright[3:-3, :, 3:-3]) < 0.012
-    assert "The axis seems" not in caplog.text
-    calibrated_scan(path, **options, center_offset_mm=offset)
-    assert ("give --center-offset auto" in caplog.text) == bool(lean_deg)
 
 
 def test_a_patient_wider_than_the_detector_is_modelled(solve):
@@ -328,7 +322,7 @@ def test_solve_takes_a_cones_operator():
         ({"geometry": "helical", "views": 2}, "at least 3 a turn"),
         ({"geometry": "cone", "slices": "0,1,5"}, "evenly spaced"),
         ({"geometry": "cone", "method": "cgan"}, "a parallel scan"),
-        ({"geometry": "cone", "backend": "astra"}, "no ASTRA"),
+        ({"geometry": "cone", "backend": "astra"}, "ASTRA cannot"),
         ({"geometry": "cone", "row_offset_mm": 900, "detector_rows": 4}, "misses it"),
     ],
 )

@@ -1,7 +1,5 @@
 """Other people's sinograms, from the file to the image."""
 
-import logging
-
 import h5py
 import numpy as np
 import pytest
@@ -101,17 +99,15 @@ def test_a_bare_sinogram_becomes_a_valid_series(tmp_path):
     [(None, 180, 70), (None, 180, 30), (FanBeam(200, 100), 360, 100)],
     ids=["whole", "truncated", "fan"],
 )
-def test_the_centre_is_found(tmp_path, caplog, fan, arc, detectors):
+def test_the_centre_is_found(fan, arc, detectors):
     geometry = ScanGeometry(even_angles_rad(180, arc), detectors, 1.5, -3.4, fan)
     beam = (
         {"geometry": "fan", "source_distance_mm": 200, "detector_distance_mm": 100} if fan else {}
     )
-    with caplog.at_level(logging.INFO):
-        density(
-            saved(tmp_path, 0.0192 * sinogram(ELLIPSES, geometry)), center_offset_mm="auto", **beam
-        )
-    (found,) = (record.args[0] for record in caplog.records if "Centre" in record.msg)
-    assert found == pytest.approx(-3.4, abs=1.5 / 3)
+    found = ctrecon.calibrate(
+        0.0192 * sinogram(ELLIPSES, geometry), detector_spacing_mm=1.5, **beam
+    )
+    assert found.center_offset_mm == pytest.approx(-3.4, abs=1.5 / 3)
 
 
 def test_views_keeps_an_even_subset(tmp_path):
@@ -141,7 +137,6 @@ def test_dead_counts_are_counted_and_never_give_nan(tmp_path, caplog, method):
     [
         (DATA[0].T, {}, r"\(70, 60\).*\(60, 70\).*transposed"),
         (DATA[0].T, {"angles_deg": np.arange(0, 180, 3)}, r"\(1, 70, 60\).*\(60,\).*transposed"),
-        (DATA.swapaxes(0, 1), {"angles_deg": np.arange(0, 180, 3)}, "stack of projections"),
         (DATA, {"angles_deg": np.arange(0, 181, 3)}, r"\(2, 60, 70\).*\(61,\).*end of the arc"),
         (DATA, {"angles_deg": GEOMETRY.angles_rad}, "probably radians"),
         (DATA, {"arc_deg": 3.14}, "probably in radians"),
@@ -164,7 +159,7 @@ def test_a_likely_mistake_is_named(tmp_path, array, options, cause):
     ("options", "warning"),
     [
         ({}, None),
-        ({"center_offset_mm": 6}, "fit their data far worse"),
+        ({"center_offset_mm": 6, "as_stated": True}, "fit their data far worse"),
         ({"pixel_size_mm": 0.2, "detector_spacing_mm": 0.15}, "Pixels are 0.2 mm"),
         ({"pixel_size_mm": 0.6, "detector_spacing_mm": 0.45}, "times as much as water"),
     ],
@@ -199,12 +194,9 @@ def test_a_header_that_claims_too_much_is_refused_unread(tmp_path):
         density(tmp_path / "huge.h5")
 
 
-def test_the_measured_tooth_has_its_published_centre(shared_data, caplog):
-    options = {"center_offset_mm": "auto", "units": "attenuation", "size": 64, "method": "fbp"}
-    with caplog.at_level(logging.INFO):
-        ctrecon.reconstruct(shared_data / "measured" / "tooth.h5", **options)
-    (found,) = (record.args[0] for record in caplog.records if "Centre" in record.msg)
-    assert 319.5 + found == pytest.approx(295.5, abs=1)
+def test_the_measured_tooth_has_its_published_centre(shared_data):
+    found = ctrecon.calibrate(shared_data / "measured" / "tooth.h5", units="attenuation")
+    assert 319.5 + found.center_offset_mm == pytest.approx(295.5, abs=1)
 
 
 def patient_like(geometry, slices=1):
@@ -213,19 +205,19 @@ def patient_like(geometry, slices=1):
 
 
 @pytest.mark.parametrize(
-    ("array", "options", "warning"),
+    ("array", "options", "found"),
     [
         (patient_like(GEOMETRY, 4), {}, None),
         (patient_like(ScanGeometry(even_angles_rad(8), 70, 1.5), 12), {}, None),
         (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {"arc_deg": 360}, None),
-        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "give --arc 360"),
-        (patient_like(GEOMETRY), {"center_offset_mm": 3}, "give --center-offset"),
-        (patient_like(GEOMETRY, 4).swapaxes(0, 1), {}, "stack of projections"),
+        (patient_like(ScanGeometry(even_angles_rad(60, 360), 70, 1.5)), {}, "gantry_arc_deg"),
+        (patient_like(GEOMETRY, 4).swapaxes(0, 1), {}, "views_first"),
+        (DATA.swapaxes(0, 1), {}, "views_first"),
     ],
 )
-def test_a_wrong_geometry_is_warned_of_even_for_fbp(tmp_path, caplog, array, options, warning):
-    density(saved(tmp_path, array), **options)
-    assert [warning in message for message in caplog.messages] == ([True] if warning else [])
+def test_a_stack_of_slices_is_calibrated_without_a_warning(caplog, array, options, found):
+    made = ctrecon.reconstruct(array, **OPTIONS | options).series.provenance
+    assert list(made.calibration) == ([found] if found else []) and not caplog.text
 
 
 def test_images_that_are_not_in_hu_are_warned_of(tmp_path, caplog):

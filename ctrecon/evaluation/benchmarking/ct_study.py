@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ctrecon.calibration.applying import calibrated
-from ctrecon.calibration.fitting import fit_calibration
+from ctrecon.calibration.fitting import calibrate
 from ctrecon.errors import InputError
 from ctrecon.evaluation.benchmarking.cases import Case
 from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
@@ -154,7 +154,7 @@ class CtStudy(Study):
         scan = scan_of_images(self._series(case, disc).reference(), options, seed)
         if scan.units != "hu":
             raise InputError("scores are in HU, and a series does not hold CT numbers")
-        return calibrated(scan, fit_calibration(scan, options))
+        return calibrated(scan, calibrate(scan, options))
 
     def _measure(self, name: str, case: int, disc: Disc | None) -> np.ndarray:
         return np.asarray(self.scan(name, case, disc).sinograms)

@@ -8,6 +8,7 @@ from typing import Any
 from ctrecon.errors import InputError
 
 VERSIONS = {"scan": 3, "series": 1, "dataset": 1, "weights": 2, "checkpoint": 1, "results": 1}
+VERSIONS |= {"calibration": 1}
 
 
 def stamp(kind: str) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import replace
 
-import h5py
 import numpy as np
 import pytest
 
@@ -57,7 +56,7 @@ def solve(scan):
 
 def test_few_headers_are_parsed_and_each_view_is_read_once(folder, monkeypatch):
     parses = counting(monkeypatch, ct_pd_files, "parse", lambda entry: entry.name)
-    scan = open_scan(folder, ScanOptions())[1]
+    scan = open_scan(folder, ScanOptions())[0]
     assert len(parses) < VIEWS / 4
     opens = counting(monkeypatch, np, "fromfile", lambda path, *_: path)
     solve(scan)
@@ -65,9 +64,9 @@ def test_few_headers_are_parsed_and_each_view_is_read_once(folder, monkeypatch):
 
 
 def test_a_scan_file_is_opened_once_for_its_views(folder, tmp_path, monkeypatch):
-    write_scan(open_scan(folder, ScanOptions())[1], tmp_path / "scan.h5")
+    write_scan(open_scan(folder, ScanOptions())[0], tmp_path / "scan.h5")
     scan = read_scan(tmp_path / "scan.h5")
-    opens = counting(monkeypatch, h5py, "File", lambda path, _: path)
+    opens = counting(monkeypatch, hdf5, "_opened", lambda path: path)
     reads = counting(monkeypatch, hdf5, "read_plane", lambda _, view: view)
     solve(scan)
     assert opens.total() == 1
@@ -76,7 +75,7 @@ def test_a_scan_file_is_opened_once_for_its_views(folder, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("shard", [np.s_[:], np.s_[1::2], np.s_[::4]])
 def test_the_rays_that_are_kept_are_the_tiles_own(folder, shard):
-    scan = open_scan(folder, ScanOptions())[1]
+    scan = open_scan(folder, ScanOptions())[0]
     numbered = np.arange(np.prod(scan.sinograms.shape), dtype=np.float32)
     scan = replace(scan, sinograms=Stack.of(numbered.reshape(scan.sinograms.shape)))
     read = tiles.TileReader(scan, parts := tiles.tiles_of(scan)[shard])

@@ -1,0 +1,1 @@
+"""How far a scan's views contradict each other, whatever the object."""

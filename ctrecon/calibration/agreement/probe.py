@@ -1,0 +1,101 @@
+"""The one measure of the fit: what a trial calibration leaves of a sample of the scan."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ctrecon.calibration.agreement.misfit import Misfit
+from ctrecon.calibration.agreement.moments import Moments
+from ctrecon.calibration.agreement.sample import MOST_VIEWS, Sample, read
+from ctrecon.calibration.agreement.symmetry import Symmetry, mirror, slopes
+from ctrecon.calibration.agreement.twins import Twins
+from ctrecon.calibration.applying import placed
+from ctrecon.calibration.detector import binned_geometry
+from ctrecon.calibration.lines import curvature
+from ctrecon.calibration.rays import linearised
+from ctrecon.geometry import ScanGeometry
+from ctrecon.scan import Scan
+
+FEWEST_VIEWS, FEWEST_DETECTORS = 6, 16
+# A cone's level rays stray from their plane: their error, as a share of the curvature along z.
+LEVEL_ERROR = 0.1
+
+Values = Mapping[str, object]
+
+
+def can_probe(scan: Scan) -> bool:
+    geometry = scan.geometry
+    views = geometry.views - len(scan.calibration.blank_views)
+    return views >= FEWEST_VIEWS and geometry.detectors >= FEWEST_DETECTORS and geometry.arc_deg > 0
+
+
+class Probe:
+    """Of a scan `as_measured`. A trial's values replace those of its calibration."""
+
+    def __init__(self, scan: Scan, most_views: int = MOST_VIEWS) -> None:
+        self.scan, self.sample = scan, Sample.of(scan, most_views)
+        sample, (_, geometry, tilt) = self.sample, self._tried({})
+        variance = sample.variance
+        if geometry.cone:
+            variance = variance + (LEVEL_ERROR * curvature(sample.lines, 0)) ** 2
+        self._level = self._in_planes(sample.lines, geometry, tilt)
+        self._moments = Moments(self._level, self._in_planes(variance, geometry, tilt), geometry)
+        self._twins, self._symmetry = Twins(sample), Symmetry(sample)
+
+    @property
+    def has_planes(self) -> bool:
+        """Whether some rays lie in one plane in every view. A helix has none."""
+        cone, heights = self.sample.geometry.cone, self.sample.heights_mm
+        if cone is None or not self._moments.can_tell:
+            return self._moments.can_tell
+        is_level = np.abs(self.sample.geometry.table[:, [3, 6]]).max() < cone.row_spacing_mm / 4
+        return bool(is_level and np.abs(heights).min() < 0.6 * cone.row_spacing_mm)
+
+    def misfit(self, values: Values) -> Misfit:
+        """With a `wobble_mm` among the values, each view may lie wherever it fits best."""
+        (scan, geometry, tilt), wanders = self._tried(values), "wobble_mm" in values
+        found = {}
+        if self.has_planes:
+            lines = self._planes(scan, geometry, tilt)
+            found["moments"] = self._moments.residual(lines, geometry, wanders=wanders)
+        others = {
+            "twins": not wanders
+            and self._twins.residual(geometry, tilt, self._moments.radius_mm(geometry)),
+            "symmetry": not wanders and self._symmetry.residual(geometry, tilt),
+        }
+        return found | {name: residual for name, residual in others.items() if residual}
+
+    def wobble_mm(self, values: Values) -> np.ndarray:
+        """Of the sample's views, from their mean."""
+        scan, geometry, tilt = self._tried(values)
+        shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
+        return (shifts - shifts.mean()) * geometry.detector_spacing_mm
+
+    def likely_offsets_mm(self) -> list[float]:
+        """Where the centre of mass swings about, and what mirrors the mean view or the end ones."""
+        geometry, lines = binned_geometry(self.sample.geometry, self.sample.joined), self._level
+        columns, angles = np.arange(geometry.detectors), geometry.turned_rad
+        centroids = lines.sum(axis=0) @ columns / (lines.sum(axis=(0, 2)) + 1e-30)
+        swing = np.column_stack([angles**0, np.cos(angles), np.sin(angles)])
+        found = [
+            np.linalg.lstsq(swing, centroids)[0][0],
+            mirror(self._symmetry.slopes, self._symmetry.slopes),
+            mirror(slopes(lines[:, 0]), slopes(lines[:, -1])),
+        ]
+        from_axis_mm = np.interp(found, columns, geometry.detector_positions_mm())
+        return (from_axis_mm + self.sample.geometry.center_offset_mm).tolist()
+
+    def _tried(self, values: Values) -> tuple[Scan, ScanGeometry, float]:
+        scan = self.scan.correcting(**values)
+        geometry = placed(self.sample.geometry, scan.calibration, scan.geometry)
+        geometry = binned_geometry(geometry, self.sample.joined)
+        return scan, geometry, math.radians(scan.calibration.roll_deg)
+
+    def _planes(self, scan: Scan, geometry: ScanGeometry, tilt: float) -> np.ndarray:
+        lines = self._in_planes(self.sample.lines, geometry, tilt) if tilt else self._level
+        return linearised(lines, scan)
+
+    def _in_planes(self, values: np.ndarray, geometry: ScanGeometry, tilt: float) -> np.ndarray:
+        columns, heights_mm = np.arange(geometry.detectors), self.sample.level_heights_mm()
+        return read(values, self.sample.places(geometry, tilt, columns, heights_mm))

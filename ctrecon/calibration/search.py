@@ -1,0 +1,175 @@
+"""The fewest terms that make a scan's views agree.
+
+All terms are fitted at once, so that one fault cannot hide another. Each then leaves, unless the
+misfit would grow without it by more than its `gain`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrecon.calibration.agreement.misfit import Misfit, gain, is_within
+from ctrecon.calibration.agreement.probe import Probe
+from ctrecon.calibration.terms.term import Term
+
+# Times the noise: the misfit that is left alone, and that which a nearby value may not explain.
+AGREES, SUSPECT = 1.0, 2.0
+MOST_STEPS, LEAST_PROGRESS = 8, 1.01
+# What is stated yields only to this much more gain, and to a change of so many steps.
+STATED_GAIN, STATED_STEPS = 1.5, 4
+# A simpler value may fit this much worse than the fitted one.
+SIMPLER_LOSS = 1.03
+# A value is moved by a share of its range, or of its change, to see that the misfit grows.
+TOLD_RANGE, TOLD_CHANGE, TOLD_GAIN = 0.02, 0.3, 1.3
+# Starts are combined with so many others, and so many combinations are fitted.
+MOST_SEEDS, MOST_FITS, FEW_STARTS = 4, 3, 3
+
+
+class Fit(NamedTuple):
+    """The values of the terms that have entered."""
+
+    values: dict[str, Any]
+    misfit: Misfit
+
+
+class Search:
+    def __init__(self, probe: Probe, terms: Sequence[Term]) -> None:
+        self.probe, self._terms = probe, {term.name: term for term in terms}
+        self._free = {term.name: term.usual for term in terms if term.step}
+        self._required = {term.name: term.usual for term in terms if term.required}
+        self._usual = self._fit({})
+
+    def best(self, near: dict[str, Any] | None = None) -> Fit:
+        """It lacks a required term if the data cannot tell that. `near` saves the search afar."""
+        if is_within(self._usual.misfit, AGREES) and not self._required:
+            return self._usual
+        best = self._usual
+        for seed in self._seeds() if near is None else [self._fit(self._required | near)]:
+            fit = self._pruned(self._refined(self._fit(self._free | seed.values)))
+            best = max(best, fit, key=self._worth) if self._is_told(fit) else best
+            if is_within(best.misfit, SUSPECT) and self._required.keys() <= best.values.keys():
+                break
+        return best
+
+    def wandering(self, steady: Fit, least_gain: float) -> Fit | None:
+        """The fit in which each view lies where it likes, if it gains so much on a steady one."""
+        fit = self._refined(self._fit(self._free | steady.values | {"wobble_mm": True}))
+        return self._pruned(fit) if gain(steady.misfit, fit.misfit) > least_gain else None
+
+    def _fit(self, values: dict[str, Any]) -> Fit:
+        return Fit(values, self.probe.misfit(values))
+
+    def _worth(self, fit: Fit) -> float:
+        """Its gain over the price of its terms. A fit that nothing tests is worth nothing."""
+        if not (fit.misfit and self._required.keys() <= fit.values.keys()):
+            return 0.0
+        return gain(self._usual.misfit, fit.misfit) / math.prod(map(self._price, fit.values))
+
+    def _seeds(self) -> Iterator[Fit]:
+        """The usual values, and then the best that take a start for one term or for more."""
+        seeds = [self._fit(self._required) if self._required else self._usual]
+        yield seeds[0]
+        for term in self._terms.values():
+            starts = list(term.starts(self.probe))
+            for seed in seeds[:MOST_SEEDS] if starts else ():
+                seeds += self._dips([self._fit(seed.values | {term.name: v}) for v in starts])
+            # The usual values stay, since another term's fault may hide that they are right.
+            seeds[1:] = sorted(seeds[1:], key=self._worth, reverse=True)
+        yield from map(self._refined, seeds[1 : 1 + MOST_FITS])
+
+    def _dips(self, fits: list[Fit]) -> list[Fit]:
+        """Of many in a row, only those that beat both neighbours: a slope may lead anywhere."""
+        if len(fits) <= FEW_STARTS:
+            return fits
+        trios = zip(fits, fits[1:], fits[2:], strict=False)
+        return [fit for a, fit, b in trios if self._worth(fit) > max(map(self._worth, (a, b)))]
+
+    def _is_told(self, fit: Fit) -> bool:
+        """Whether the data pin each value from both sides.
+
+        A short arc or an axis at the detector's end leaves the views so free that anything fits.
+        """
+        for name in fit.values.keys() & self._free.keys():
+            term, value = self._terms[name], fit.values[name]
+            low, high = term.bounds
+            apart = max(TOLD_RANGE * (high - low), TOLD_CHANGE * abs(value - term.usual))
+            for moved in np.clip([value - apart, value + apart], low, high):
+                other = self._fit(fit.values | {name: float(moved)})
+                is_flat = gain(other.misfit, fit.misfit) < math.sqrt(min(term.gain, TOLD_GAIN))
+                if is_flat and fit.misfit.keys() <= other.misfit.keys():
+                    return False
+        return True
+
+    def _refined(self, fit: Fit) -> Fit:
+        """By Gauss and Newton, with each condition weighed by its own misfit."""
+        free = [term for name, term in self._terms.items() if term.step and name in fit.values]
+        if not (free and fit.misfit):
+            return fit
+        steps = np.array([term.step for term in free])
+        low, high = np.transpose([term.bounds for term in free])
+
+        def moved(to: np.ndarray) -> Fit:
+            return self._fit(fit.values | {t.name: float(v) for t, v in zip(free, to, strict=True)})
+
+        def stacked(other: Fit) -> np.ndarray:
+            own = fit.misfit.items()
+            return np.concatenate([other.misfit.get(k, r).values / r.excess for k, r in own])
+
+        for _ in range(MOST_STEPS):
+            at, left = np.array([fit.values[term.name] for term in free]), stacked(fit)
+            ways = np.where(at + steps > high, -1, 1)
+            slopes = np.array([stacked(moved(at + step)) - left for step in np.diag(ways * steps)])
+            slopes *= ways[:, None]
+            # A value that presses against its bound stays there.
+            pull = -slopes @ left
+            slopes[((at <= low) & (pull < 0)) | ((at >= high) & (pull > 0))] = 0
+            normal = slopes @ slopes.T
+            for damping in 1e-3, 0.1, 3:
+                damped = normal + damping * np.diag(np.diag(normal) + 1e-4)
+                new = moved((at - steps * np.linalg.solve(damped, slopes @ left)).clip(low, high))
+                if (progress := gain(fit.misfit, new.misfit) * bool(new.misfit)) > 1:
+                    fit = new
+                    break
+            if progress < LEAST_PROGRESS:
+                break
+        return fit
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """The term that is worth least is decided first."""
+        settled = {*self._required, "wobble_mm"}
+        while names := [name for name in fit.values if name not in settled]:
+            if idle := [name for name in names if self._is_idle(fit, self._terms[name])]:
+                fit = self._without(fit, idle)
+                continue
+            without = {name: self._without(fit, [name]) for name in names}
+            worth = {n: gain(without[n].misfit, fit.misfit) / self._price(n) for n in names}
+            name = min(names, key=worth.__getitem__)
+            if simpler := self._simpler(fit, self._terms[name], without[name]):
+                fit, settled = simpler, settled | simpler.values.keys() - names
+            elif worth[name] < 1:
+                fit = without[name]
+            settled.add(name)
+        return fit
+
+    def _without(self, fit: Fit, names: Sequence[str]) -> Fit:
+        return self._refined(self._fit({n: v for n, v in fit.values.items() if n not in names}))
+
+    def _is_idle(self, fit: Fit, term: Term) -> bool:
+        """Whether it is so near its usual value that it does not matter."""
+        least = term.step * (STATED_STEPS if term.is_stated else 1)
+        return bool(term.step and abs(fit.values[term.name] - term.usual) < least)
+
+    def _price(self, name: str) -> float:
+        term = self._terms[name]
+        return term.gain * (STATED_GAIN if term.is_stated else 1)
+
+    def _simpler(self, fit: Fit, term: Term, without: Fit) -> Fit | None:
+        others = {name: value for name, value in fit.values.items() if name != term.name}
+        for values in term.simpler(fit.values[term.name]):
+            simple = self._fit(others | dict(values))
+            is_worth = gain(without.misfit, simple.misfit) > max(map(self._price, values))
+            if is_worth and gain(simple.misfit, fit.misfit) < SIMPLER_LOSS:
+                return simple
+        return None
