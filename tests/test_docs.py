@@ -17,7 +17,7 @@ def blocks(page, language):
 
 def test_the_python_examples_run(body):
     names = {"source": body}
-    exec("\n".join(blocks("python.md", "python")), names)
+    exec("\n".join(blocks("how-to/use-python.md", "python")), names)
     assert names["psnr_db"] > 30
     cat, small, large = names["cat"], names["small"], names["large"]
     assert torch.allclose(names["Shrink"]()(large), small, atol=1e-2)
@@ -38,7 +38,7 @@ def test_the_notebook_runs_and_holds_no_outputs(monkeypatch, tmp_path):
 
 
 def test_the_example_suite_is_valid(tmp_path):
-    (tmp_path / "suite.toml").write_text(blocks("benchmarks.md", "toml")[0])
+    (tmp_path / "suite.toml").write_text(blocks("reference/benchmarks.md", "toml")[0])
     assert len(load_suite(tmp_path / "suite.toml").rows) == 2
 
 
