@@ -27,10 +27,12 @@ if TYPE_CHECKING:
     from ctrecon.priors import load_prior as load_prior
     from ctrecon.scan import Scan as Scan
     from ctrecon.series import Series as Series
+    from ctrecon.workflows.all_series import denoise_all as denoise_all
     from ctrecon.workflows.all_series import reconstruct_all as reconstruct_all
     from ctrecon.workflows.benchmark import benchmark as benchmark
     from ctrecon.workflows.calibrate import calibrate as calibrate
     from ctrecon.workflows.demo import demo as demo
+    from ctrecon.workflows.denoise import denoise as denoise
     from ctrecon.workflows.doctor import doctor as doctor
     from ctrecon.workflows.evaluate import evaluate as evaluate
     from ctrecon.workflows.inspect import inspect as inspect
@@ -46,9 +48,10 @@ if TYPE_CHECKING:
 
 _COMMANDS = (
     "benchmark demo doctor evaluate inspect prepare read_series reconstruct restore sample "
-    "calibrate simulate solve train view"
+    "calibrate denoise simulate solve train view"
 )
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
+    "denoise_all": "workflows.all_series",
     "reconstruct_all": "workflows.all_series",
     "ConeBeam": "geometry",
     "FanBeam": "geometry",

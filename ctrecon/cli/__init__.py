@@ -12,6 +12,7 @@ from ctrecon.cli import (
     benchmark,
     calibrate,
     demo,
+    denoise,
     doctor,
     evaluate,
     inspect,
@@ -48,7 +49,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for module in (
-    *(demo, inspect, simulate, calibrate, reconstruct, evaluate, view),
+    *(demo, inspect, denoise, simulate, calibrate, reconstruct, evaluate, view),
     *(prepare, train, sample, benchmark, restore, doctor),
 ):
     app.command(module.__name__.rpartition(".")[2], cls=SectionedCommand)(module.command)
@@ -66,7 +67,7 @@ def _common(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Reconstruct CT from few views with a diffusion prior. For research use only."""
+    """Denoise low-dose CT, and reconstruct CT from few views. For research use only."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

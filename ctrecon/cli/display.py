@@ -7,10 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from typing import Any, NoReturn
 
 from rich import progress as bars
 from rich.console import Console
+from typer import Exit
 
 from ctrecon.support.columns import aligned
 from ctrecon.support.notes import notes
@@ -79,6 +80,14 @@ class _PlainLines:
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     cells = [list(rows[0]), *([printable(value) for value in row.values()] for row in rows)]
     print("\n".join(aligned(cells)))
+
+
+def exit_with_outcomes(outcomes: Sequence[Any]) -> NoReturn:
+    """Of --all-series."""
+    print_table([{"series": o.number, "state": o.state, "detail": o.detail} for o in outcomes])
+    failed = sum(outcome.state == "failed" for outcome in outcomes)
+    print(f"{len(outcomes) - failed} of {len(outcomes)} series done")
+    raise Exit(1 if failed else 0)
 
 
 def print_facts(facts: Mapping[Any, Any], indent: str = "  ") -> None:

@@ -16,7 +16,9 @@ from ctrecon.options.commands import (
 @with_options(EvaluateOptions)
 def command(
     result: Annotated[Path, Argument(help="The reconstruction.")],
-    reference: Annotated[Path, Argument(help="The images that it should equal.")],
+    reference: Annotated[
+        Path | None, Argument(help="The images that it should equal. A --region needs none.")
+    ] = None,
     as_json: Annotated[
         bool, Option("--json", help="Print JSON, with each slice's scores.")
     ] = False,
@@ -27,18 +29,35 @@ def command(
     --series and --slices count in the reference.
     """
     found = ctrecon.evaluate(result, reference, **options)
-    if not as_json:
+    sides = {"noise": found.noise, "reference_noise": found.reference_noise}
+    noises = {name: noise for name, noise in sides.items() if noise}
+    if as_json:
+        print(json.dumps(_scores(found) | {n: _spectrum(v) for n, v in noises.items()}, indent=2))
+        return
+    if found.slices:
         print_table(
             [{"slices": len(found.slices)} | found.mean.cells() | found.soft_tissue.cells()]
         )
-        return
+    if noises:
+        rows = zip(("result", "reference"), noises.values(), strict=False)
+        print_table([{"region of": name} | noise.cells() for name, noise in rows])
+
+
+def _finite(values: dict[str, float]) -> dict[str, float | None]:
+    """JSON has no infinity, which is the PSNR of equal images, and no NaN."""
+    return {name: value if math.isfinite(value) else None for name, value in values.items()}
+
+
+def _scores(found: Any) -> dict[str, Any]:
     pairs = (
         (found.mean, found.soft_tissue),
         *zip(found.slices, found.soft_tissue_slices, strict=True),
     )
-    # JSON has no infinity, which is the PSNR of equal images, and no NaN.
-    mean, *each = (
-        {k: v if math.isfinite(v) else None for k, v in (whole._asdict() | soft._asdict()).items()}
-        for whole, soft in pairs
-    )
-    print(json.dumps({**mean, "slices": each}, indent=2))
+    mean, *each = (_finite(whole._asdict() | soft._asdict()) for whole, soft in pairs)
+    return {**mean, "slices": each} if each else {}
+
+
+def _spectrum(noise: Any) -> dict[str, Any]:
+    figures = "deviation_hu", "mean_frequency_per_mm", "peak_frequency_per_mm"
+    curve = {name: getattr(noise, name).tolist() for name in ("frequencies_per_mm", "power")}
+    return _finite({name: getattr(noise, name) for name in figures}) | curve

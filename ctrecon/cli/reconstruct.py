@@ -1,10 +1,10 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 import ctrecon
-from ctrecon.cli.display import print_table, progress_of
+from ctrecon.cli.display import exit_with_outcomes, progress_of
 from ctrecon.cli.options import with_options
 from ctrecon.options.commands import (
     ReconstructOptions,
@@ -24,9 +24,6 @@ def command(
         run = ctrecon.reconstruct_all if all_series else ctrecon.reconstruct
         result = run(source, **options, progress=progress)
     if isinstance(result, list):
-        print_table([{"series": r.number, "state": r.state, "detail": r.detail} for r in result])
-        failed = sum(outcome.state == "failed" for outcome in result)
-        print(f"{len(result) - failed} of {len(result)} series done")
-        raise Exit(1 if failed else 0)
+        exit_with_outcomes(result)
     if result:
         print(*filter(None, [result.check, Path(options["out"])]), sep="\n")

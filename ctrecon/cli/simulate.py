@@ -18,7 +18,7 @@ def command(
     ],
     **options: Any,
 ) -> None:
-    """Scan CT images from a few views."""
+    """Scan CT images from a few views, or add the noise of a lower --dose."""
     with progress_of("Simulating") as progress:
         ctrecon.simulate(source, **options, progress=progress)
     print(Path(options["out"]))

@@ -55,6 +55,15 @@ def score(result_hu: np.ndarray, reference_hu: np.ndarray) -> Scores:
     return Scores(20 * math.log10(span / rmse) if rmse else math.inf, ssim, rmse)
 
 
+def window_psnr_db(result_hu: np.ndarray, reference_hu: np.ndarray) -> float:
+    """In the soft-tissue window and over its range, as papers on low dose give it."""
+    low, high = WINDOWS_HU["soft tissue"]
+    error = np.mean(
+        np.diff(np.clip([result_hu, reference_hu], low, high), axis=0) ** 2, dtype=float
+    )
+    return 10 * math.log10((high - low) ** 2 / error) if error else math.inf
+
+
 def body_mask(hu: np.ndarray) -> np.ndarray:
     """The large dense objects with their holes filled: lungs count, and the table does not."""
     steps = math.ceil(THIN_SHARE * min(hu.shape))

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry, covering_geometry
 from ctrecon.intake import cones, orbit
 from ctrecon.intake.choice import Source, choose_slices, open_series
 from ctrecon.intake.plausibility import warn_of_unusual_images
+from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.series_files import is_bare
+from ctrecon.options.commands import ReadOptions
 from ctrecon.options.scan import FAULT_OPTIONS, Faults, Protocol, Reading
 from ctrecon.scan import Scan
 from ctrecon.series import Series
@@ -48,13 +51,24 @@ def scan_of_images(source: Source, options: Protocol, seed: int) -> Scan:
     return scan
 
 
-def _chosen_series(source: Source, options: Protocol) -> Series:
-    series = open_series(source, options, options.series)
+def ct_images(source: Source, options: Protocol | ReadOptions) -> Series:
+    """The chosen slices, for a command that takes images in HU and gives them again."""
+    if isinstance(source, Path) and stored_kind(source) == "scan":
+        raise InputError(f"{source} holds a scan, not images; `ctrecon reconstruct` takes it")
+    series = _chosen_series(source, options)
+    if series.units != "hu" or series.provenance.map_kind:
+        raise InputError("the images do not hold CT numbers; give a series in HU")
+    warn_of_unusual_images(series)
+    return series
+
+
+def _chosen_series(source: Source, options: Protocol | ReadOptions) -> Series:
+    series, is_cone = open_series(source, options, options.series), getattr(options, "is_cone", 0)
     spacing_mm, first = options.slice_spacing_mm, series.planes[0]
-    if not (options.is_cone or is_bare(source) or first.thickness_mm == spacing_mm):
+    if not (is_cone or is_bare(source) or first.thickness_mm == spacing_mm):
         options.refuse(["slice_spacing_mm"], "to images that have a geometry")
     series = series.select(choose_slices(options.slices, len(series)))
-    if options.is_cone and series.planes[0].height_mm > series.planes[-1].height_mm:
+    if is_cone and series.planes[0].height_mm > series.planes[-1].height_mm:
         return series.select(range(len(series))[::-1])
     return series
 
@@ -64,7 +78,10 @@ def _covering(grid: ImageGrid, options: Protocol) -> ScanGeometry:
     if angles is not None:
         options.refuse(["views"], "beside --angles")
     elif options.views is None:
-        raise InputError("the input holds images, so give --views (or --angles) to scan them")
+        raise InputError(
+            "the input holds images, so give --views (or --angles) to scan them; `ctrecon denoise` "
+            "takes their noise away, and `ctrecon simulate --dose` adds more"
+        )
     else:
         angles = orbit.arc_angles_rad(options.views, options)
     fan = orbit.fan_beam(options, may_assume=True)

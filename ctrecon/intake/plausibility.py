@@ -25,11 +25,11 @@ def warn_of_unusual_images(series: Series) -> None:
             "give the axial series",
             "sagittal" if normal[0] > normal[1] else "coronal",
         )
-    if series.units == "hu":
-        _warn_of_scale(series)
+    if series.units == "hu" and (doubt := doubt_of_scale(series)):
+        notes.warning("%s", doubt)
 
 
-def _warn_of_scale(series: Series) -> None:
+def doubt_of_scale(series: Series) -> str | None:
     chosen = {int((n + 0.5) * len(series) / SAMPLED_SLICES) for n in range(SAMPLED_SLICES)}
     values = np.sort(np.concatenate([series.images[index].ravel() for index in chosen]))
     lowest, rest = values[0], values[values > values[0]]
@@ -42,15 +42,16 @@ def _warn_of_scale(series: Series) -> None:
     else:  # the lowest value may be padding, which says nothing of the scale
         offset = _offset(rest, PEAK_SHARE)
     if offset:
-        notes.warning(
-            "Air and soft tissue lie near %d and %d, not -1000 and 0, so the values seem to be "
-            "HU with an offset of about %+d; remove it, or the result will be wrong",
-            *(AIR_HU + offset, offset, offset),
+        return (
+            f"Air and soft tissue lie near {AIR_HU + offset:.0f} and {offset}, not -1000 and 0, so "
+            f"the values seem to be HU with an offset of about {offset:+}; remove it, or the "
+            "result will be wrong"
         )
-    elif (kept := values[values > PADDING_HU]).size and kept[0] > AIR_HU / 2:
-        notes.warning("The images hold no air, and go down to %.4g; are they in HU?", kept[0])
-    elif not kept.size or np.sum(rest < PADDING_HU) > BEYOND_BONE_SHARE * values.size:
-        notes.warning("The images go far below air, down to %.4g; are they in HU?", lowest)
+    if (kept := values[values > PADDING_HU]).size and kept[0] > AIR_HU / 2:
+        return f"The images hold no air, and go down to {kept[0]:.4g}; are they in HU?"
+    if not kept.size or np.sum(rest < PADDING_HU) > BEYOND_BONE_SHARE * values.size:
+        return f"The images go far below air, down to {lowest:.4g}; are they in HU?"
+    return None
 
 
 def _offset(ordered: np.ndarray, least_share: float) -> int | None:

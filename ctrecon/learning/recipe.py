@@ -116,6 +116,15 @@ class Solving(Table):
         return self
 
 
+class LowDose(Table):
+    """Training for `denoise`: the ranges from which each sample draws its scanner."""
+
+    noise_hu: tuple[PositiveFloat, PositiveFloat] = (5.0, 110.0)
+    kernel_width: tuple[PositiveFloat, PositiveFloat] = (0.18, 0.7)
+    slice_correlation: Share = 0.75
+    neighbours_mm: PositiveFloat = 6.0
+
+
 class Machine(Table):
     """How the work is done. These may change when a run resumes."""
 
@@ -146,6 +155,7 @@ class Recipe(Table):
     noise: Noise = Noise()
     gan: Adversarial | None = None
     solver: Solving | None = None
+    low_dose: LowDose | None = None
     optimizer: Optimizer = Optimizer()
     machine: Machine = Machine()
     validation: Validation = Validation()

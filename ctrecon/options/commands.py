@@ -1,12 +1,12 @@
 """The groups that each command takes, and the options that are its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, PositiveInt, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt, model_validator
 
-from ctrecon.options.declaring import option
+from ctrecon.options.declaring import Options, option
 from ctrecon.options.running import (
     Device,
     MethodChoice,
@@ -14,17 +14,21 @@ from ctrecon.options.running import (
     PriorChoice,
     Sampling,
     Seeded,
+    Sharded,
     Sharing,
+    Strength,
     Watched,
     Weights,
 )
 from ctrecon.options.scan import Choice, Identity, Placement, Protocol, ScanOptions, TargetedField
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+OUT = "A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file; or a .png of a few slices."
 
 
 class ReconstructOptions(
     MethodChoice,
+    Strength,
     PriorChoice,
     Weights,
     Sampling,
@@ -40,21 +44,54 @@ class ReconstructOptions(
         *("pixel_size_mm", "slices", "method", "preset", "overwrite"),
     )
 
-    out: Path | None = option(
-        None,
-        "A folder for DICOM, or a .npy, .nii.gz, .nrrd or .h5 file; or a .png of a few slices.",
-    )
+    out: Path | None = option(None, OUT)
 
 
-class ReconstructAllOptions(ReconstructOptions):
+class EachSeries(Options):
     out: Path = option(..., "The folder that each goes into. x.nii.gz means such files in x/.")
     overwrite: bool = option(False, "Replace the outputs that exist, which are otherwise kept.")
 
 
-class SimulateOptions(Protocol, Seeded, Overwriting, Watched):
-    first = "out", "views", "size", "photons", "geometry", "pixel_size_mm", "slices", "overwrite"
+class ReconstructAllOptions(EachSeries, ReconstructOptions):  # type: ignore[misc]
+    pass
 
-    out: Path | None = option(None, "The scan file, ending in .h5.")
+
+class ReadOptions(Choice, Placement):
+    pass
+
+
+class DenoiseOptions(MethodChoice, Strength, ReadOptions, Identity, Sharded, Overwriting, Watched):
+    first = "out", "strength", "slices", "deidentify", "overwrite", "method", "preset"
+
+    out: Path | None = option(None, OUT)
+    method: str = option("unet", "unet, or a classical one: gaussian, tv or nlm.")
+    preset: str = option("default", "default, or best for the mean of eight passes.")
+    prior: Any = option(None, "Weights from a recipe with [low_dose].", metavar="PATH")
+    volume: bool = option(True, "Let close neighbouring slices inform each other.")
+
+
+class DenoiseAllOptions(EachSeries, DenoiseOptions):  # type: ignore[misc]
+    pass
+
+
+class SimulateOptions(Protocol, Seeded, Overwriting, Watched):
+    first = (
+        "out",
+        "views",
+        "dose",
+        "size",
+        "photons",
+        "geometry",
+        "pixel_size_mm",
+        "slices",
+        "overwrite",
+    )
+    shard: ClassVar = 0, 1
+
+    out: Path | None = option(None, "The scan file, ending in .h5. With --dose, as for denoise.")
+    dose: Annotated[float, Field(ge=0.001, le=1)] | None = option(
+        None, "Give images, as they would be at this share of their dose.", metavar="SHARE"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -85,13 +122,24 @@ class SolveOptions(MethodChoice, Seeded):
     )
 
 
-class ReadOptions(Choice, Placement):
-    pass
+def _three_numbers(value: Any) -> Any:
+    numbers = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(numbers, Sized) or len(numbers) != 3:
+        raise ValueError("--region takes COLUMN,ROW,SIDE in pixels, such as 180,240,32")
+    return numbers
 
 
 class EvaluateOptions(ReadOptions, Overwriting):
     picture: Path | None = option(
         None, "A .png of some slices and their errors, the worst among them."
+    )
+    region: Annotated[
+        tuple[NonNegativeInt, NonNegativeInt, Annotated[int, Field(ge=8)]] | None,
+        BeforeValidator(_three_numbers),
+    ] = option(
+        None,
+        "Measure the noise in this uniform square: its middle and side, in the result's pixels.",
+        metavar="COLUMN,ROW,SIDE",
     )
 
 
@@ -109,7 +157,7 @@ class DemoOptions(Overwriting, Watched):
     out: Path = option(Path("demo"), "The folder for comparison.png, view.html and a DICOM series.")
 
 
-class PrepareOptions(Overwriting, Watched):
+class PrepareOptions(Placement, Overwriting, Watched):
     out: Path = option(..., "The data set, an HDF5 file.")
     recipe: Path | None = option(None, "A TOML recipe; see data_prep/.")
     workers: PositiveInt | None = option(None, "Slices decoded at once.")

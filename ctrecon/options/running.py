@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import PositiveInt
 
 from ctrecon.options.declaring import Options, option
+from ctrecon.support.tables import Share
 
 
 class MethodChoice(Options):
@@ -34,6 +35,16 @@ class PriorChoice(Options):
     )
 
 
+class Strength(Options):
+    title = "The method"
+
+    strength: Share | None = option(
+        None,
+        "How much of the noise goes, from 0 to 1. Default: 1, or 0.75 for denoise's unet.",
+        metavar="SHARE",
+    )
+
+
 class Weights(Options):
     title = "The method"
 
@@ -58,13 +69,16 @@ class Device(Options):
     device: str = option("auto", "auto, cpu, cuda, cuda:1, mps and so on.")
 
 
-class Sharing(Device):
-    backend: str = option("auto", "The projector: auto, torch or astra.")
+class Sharded(Device):
     shard: tuple[int, int] = option(
         (0, 1),
         "Do part k, from 0, of n: for job arrays. Under torchrun the command needs none.",
         metavar="K/N",
     )
+
+
+class Sharing(Sharded):
+    backend: str = option("auto", "The projector: auto, torch or astra.")
 
 
 class Overwriting(Options):

@@ -26,6 +26,9 @@ class Denoiser(ABC):
     unit: float = 1.0
     """One unit of its training images, for step sizes that are stated in those."""
 
+    for_low_dose: bool = False
+    """Whether it was trained for `denoise`, and so for no solver."""
+
     origin: float = 0.0
     """The zero of its training images."""
 
@@ -69,6 +72,7 @@ class Wrapped(Denoiser):
     """Another denoiser, with `with_variance` left to a subclass to change."""
 
     def __init__(self, prior: Denoiser) -> None:
+        self.for_low_dose = prior.for_low_dose
         self.prior, self.orientations, self.schedules = prior, prior.orientations, prior.schedules
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
         self.takes_hints, self.links_slices = prior.takes_hints, prior.links_slices

@@ -23,7 +23,7 @@ class UNetShape(Table):
     channels: Count = 1
     widths: Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)] = (32, 64, 128)
     blocks: Count = 2
-    hints: Literal[True] | None = None
+    hints: Literal[True, "low dose"] | None = None
     links: Literal[True] | None = None
 
 

@@ -73,6 +73,7 @@ class Prior(Denoiser):
         self.bf16 = self.allows_bf16 and has_fast_bf16(device)
         self.unit, self.origin = card.unit_and_origin()
         self.sigma_max = card.sigma_range[1] * self.unit
+        self.for_low_dose = card.network.get("hints") == "low dose"
         if sum(weight.numel() for weight in network.parameters()) > LARGE_NETWORK_PARAMETERS:
             recompute_activations(self.network)
         if self.bf16:

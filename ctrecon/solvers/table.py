@@ -31,6 +31,15 @@ from ctrecon.solvers.methods.mcg_vp import (
 from ctrecon.solvers.methods.repaint import RepaintSettings, repaint
 from ctrecon.solvers.methods.score_ct import SCORE_CT_ON_CT, ScoreCtSettings, score_ct
 from ctrecon.solvers.methods.sin_4c_prn import Sin4cPrnSettings, sin_4c_prn
+from ctrecon.solvers.methods.smoothing import (
+    GaussianSettings,
+    NlmSettings,
+    TvSettings,
+    gaussian,
+    nlm,
+    tv,
+)
+from ctrecon.solvers.methods.unet import UnetSettings, unet
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
 from ctrecon.solvers.schedule import McgSettings
@@ -53,13 +62,14 @@ class Method:
     """`fits_model` is for methods that fit the pixel model to the data, unlike a formula.
 
     The settings' defaults serve a missing preset, except `paper`, which is refused. On a CT scan,
-    the presets `on_ct` replace the others.
+    the presets `on_ct` replace the others. `strength` is the default share of the noise that goes.
     """
 
     function: Callable[..., Tensor]
     settings: type[Table]
     presets: Mapping[str, Preset] = field(default_factory=dict)
     on_ct: Mapping[str, Preset] = field(default_factory=dict)
+    strength: float = 1.0
     uses_prior: bool = False
     fits_model: bool = True
     couples_slices: bool = False
@@ -114,6 +124,15 @@ METHODS = {
     "cgan": Method(cgan, CganSettings, PAPER, fits_model=False),
     "sin-4c-prn": Method(sin_4c_prn, Sin4cPrnSettings, PAPER, fits_model=False),
 }
+# For the problem whose operator is the identity.
+DENOISERS = {
+    "unet": Method(
+        unet, UnetSettings, {"best": Preset({"passes": 8})}, strength=0.75, uses_prior=True
+    ),
+    "gaussian": Method(gaussian, GaussianSettings),
+    "tv": Method(tv, TvSettings),
+    "nlm": Method(nlm, NlmSettings),
+}
 
 
 @dataclass(frozen=True)
@@ -125,6 +144,7 @@ class Solver:
     settings: Table
     runs: int = 1
     preset: str = "default"
+    strength: float = 1.0
     trained: Trained | None = field(default=None, repr=False)
 
     @staticmethod
@@ -134,12 +154,21 @@ class Solver:
         settings: Mapping[str, Any] | None = None,
         *,
         is_ct: bool = True,
+        strength: float | None = None,
+        among: Mapping[str, Method] = METHODS,
     ) -> "Solver":
-        if name not in METHODS:
-            raise InputError(f"unknown method {name!r}; {suggestion(name, METHODS)}")
+        if name not in among and name in METHODS | DENOISERS:
+            command = "reconstruct" if name in METHODS else "denoise"
+            raise InputError(
+                f"{name} is a method of `ctrecon {command}`; use that, or leave it out"
+            )
+        if name not in among:
+            raise InputError(f"unknown method {name!r}; {suggestion(name, among)}")
+        if name == "fbp" and strength is not None:
+            raise InputError("fbp takes no noise away; leave out --strength")
         if preset not in PRESETS:
             raise InputError(f"unknown preset {preset!r}; {suggestion(preset, PRESETS)}")
-        method = METHODS[name]
+        method = among[name]
         presets = {**method.presets, **(method.on_ct if is_ct else {})}
         if preset == "paper" and preset not in presets:
             raise InputError(
@@ -149,7 +178,8 @@ class Solver:
         values = method.settings.parse(
             {**chosen.settings, **(settings or {})}, f"settings of {name}"
         )
-        return Solver(name, method, values, chosen.runs, preset)
+        strength = method.strength if strength is None else strength
+        return Solver(name, method, values, chosen.runs, preset, strength)
 
     def with_network(self, trained: Trained) -> "Solver":
         return replace(self, trained=trained)
@@ -177,6 +207,8 @@ class Solver:
     def __call__(self, problem: Problem, prior: Denoiser | None, noise: Noise) -> Tensor:
         """One run."""
         function = self.method.function
+        if self.name in METHODS and self.uses_prior and prior and prior.for_low_dose:
+            raise InputError("those weights are for `ctrecon denoise`; give a prior, or none")
         if self.supervised:
             if self.trained is None:
                 raise InputError(f"{self.name} needs weights")

@@ -18,6 +18,7 @@ from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon
 from ctrecon.priors.denoiser import Denoiser
 from ctrecon.scan import Scan
+from ctrecon.solvers.grain import GRAIN_RUN, with_noise_left
 from ctrecon.solvers.metal import with_metal_refitted
 from ctrecon.solvers.noise import Noise
 from ctrecon.solvers.problem import Problem
@@ -179,7 +180,9 @@ class TileSolver:
             deviation = self.deviation(self, problem, keys, mean, variance)
         if self.scan.units == "hu":
             mean = with_metal_refitted(problem, mean)
-        whole = Solved(mean[0].cpu().numpy(), deviation, _residuals(problem, mean, tiles[0]))
+        grain = Noise(self.seed, GRAIN_RUN, keys)
+        shown = with_noise_left(problem, mean, self.solver.strength, grain)
+        whole = Solved(shown[0].cpu().numpy(), deviation, _residuals(problem, mean, tiles[0]))
         starts = np.cumsum([0, *(len(posed.keys) for posed in tiles[:-1])])
         return [self._own(whole, *pair) for pair in zip(tiles, starts, strict=True)]
 

@@ -11,6 +11,7 @@ from ctrecon.calibration.rays import joined_rows
 from ctrecon.coverage import spans_mm
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.scan import Scan
+from ctrecon.series import Series
 from ctrecon.volumes.neighbours import closeness, has_places
 
 # Where each slice is solved by itself, a tile is small, since it needs no overlap.
@@ -25,6 +26,7 @@ MAX_CROSSED_SLICES, FEWEST_CROSSED_SLICES = 48, 8
 MAX_RAYS, MAX_READ_RAYS = 2**27, 2**29
 # Rays that pass this many slices from a tile count as crossing it, so that no seam shows.
 GUARD_SLICES = 2
+IMAGE_SLICES, IMAGE_VALUES = 12, 2**22
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,15 @@ def _row_tiles(scan: Scan, couples: bool) -> list[Tile]:
     slices, values = (DENSE_SLICES, DENSE_VALUES) if is_dense else (MAX_SLICES, MAX_VALUES)
     most = np.clip(min(values // a_slice, MAX_VALUES // pixels), 1, slices)
     return [Tile(at, at, views) for at in _even_parts(len(scan), most)]
+
+
+def tiles_of_images(series: Series, overlap: int) -> list[Tile]:
+    """Their `rows` are the slices with so many neighbours on each side. They have no views."""
+    most = np.clip(IMAGE_VALUES // math.prod(series.grid.shape), 1, IMAGE_SLICES)
+    return [
+        Tile(at, range(max(0, at.start - overlap), min(len(series), at.stop + overlap)), range(0))
+        for at in _even_parts(len(series), most)
+    ]
 
 
 class TileReader:

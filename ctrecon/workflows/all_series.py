@@ -1,5 +1,6 @@
-"""`ctrecon reconstruct --all-series`."""
+"""`--all-series`, of `ctrecon reconstruct` and `ctrecon denoise`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -9,12 +10,14 @@ from ctrecon.evaluation.sheets import is_picture
 from ctrecon.io.files.outputs import check_output, is_occupied
 from ctrecon.io.images.dicom import find_series
 from ctrecon.io.images.series_files import split_suffix
-from ctrecon.options.commands import ReconstructAllOptions
+from ctrecon.options.commands import DenoiseAllOptions, ReconstructAllOptions
 from ctrecon.options.declaring import PathLike, takes
 from ctrecon.series import Series
 from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
+from ctrecon.workflows.denoise import denoise
 from ctrecon.workflows.reconstruct import reconstruct
+from ctrecon.workflows.values import Reconstruction
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,23 @@ def reconstruct_all(source: PathLike, options: ReconstructAllOptions) -> list[Ou
 
     source: A DICOM tree.
     """
+    return _each_series(reconstruct, source, options)
+
+
+@takes(DenoiseAllOptions)
+def denoise_all(source: PathLike, options: DenoiseAllOptions) -> list[Outcome]:
+    """Denoise every CT series of a tree, going on past those that fail.
+
+    source: A DICOM tree.
+    """
+    return _each_series(denoise, source, options)
+
+
+def _each_series(
+    command: Callable[..., Reconstruction | None],
+    source: PathLike,
+    options: ReconstructAllOptions | DenoiseAllOptions,
+) -> list[Outcome]:
     if options.series is not None:
         raise InputError("give --series or --all-series, not both")
     out, others = options.out, {name: getattr(options, name) for name in options.given}
@@ -53,7 +73,7 @@ def reconstruct_all(source: PathLike, options: ReconstructAllOptions) -> list[Ou
             notes.info("Series %d of %d", found.number, len(survey.series))
             found.note_warnings()
             # Only a deviation map can be there without its images, and it is ours to replace.
-            result = reconstruct(series, **others | {"out": target, "overwrite": True})
+            result = command(series, **others | {"out": target, "overwrite": True})
         except InputError as error:
             outcomes.append(Outcome(found.number, "failed", str(error)))
         else:

@@ -191,6 +191,7 @@ def _provenance(job: TileSolver) -> Provenance:
         "seed": job.seed,
         "runs": job.runs,
         "samples": job.samples,
+        "noise_strength": solver.strength if solver.strength < 1 else None,
         "prior": f"sha256 {job.prior.sha256}" if isinstance(job.prior, Prior) else None,
         "weights": solver.trained and f"sha256 {solver.trained.sha256}",
         **solver.settings.model_dump(),

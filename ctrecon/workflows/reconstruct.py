@@ -72,7 +72,9 @@ def _for_whole_patient(options: ReconstructOptions) -> ReconstructOptions:
 
 
 def _solver(options: ReconstructOptions) -> Solver:
-    solver = Solver.choose(options.method, options.preset, options.settings)
+    solver = Solver.choose(
+        options.method, options.preset, options.settings, strength=options.strength
+    )
     if not solver.uses_prior and options.given & {"samples", "prior"}:
         raise InputError(
             f"{solver.name} uses no prior and draws no samples; leave those options out"
@@ -85,6 +87,8 @@ def _solver(options: ReconstructOptions) -> Solver:
 def _job(scan: Scan, tiles: list[Tile], solver: Solver, options: ReconstructOptions) -> TileSolver:
     if options.check and scan.units != "hu":
         raise InputError("--check adds lesions to a patient, so it needs a scan in HU")
+    if scan.units != "hu":
+        options.refuse(["strength"], "to attenuation, since a patient's grain is in HU")
     prior, device = None, choose_device(options.device)
     has_prior, keeps_all = solver.uses_prior and device.type == "cpu", options.out is None
     needed = least_host_bytes(scan, tiles, has_prior=has_prior, keeps_all=keeps_all)

@@ -15,6 +15,7 @@ from ctrecon.learning.cluster import join_cluster
 from ctrecon.learning.data.batches import load_batches, micro_batches
 from ctrecon.learning.learner import Learner
 from ctrecon.learning.loop import fit
+from ctrecon.learning.low_dose import LowDoseDenoising, check_low_dose
 from ctrecon.learning.recipe import Adversarial, Recipe
 from ctrecon.learning.run import BEST, CHECKPOINT, LAST, Run
 from ctrecon.learning.tasks import Denoising, Supervised, ThroughSolver
@@ -61,12 +62,15 @@ def train(recipe: PathLike, options: TrainOptions) -> Training:
         raise InputError("data.lesions_per_dm2 is for CT, and the data set holds photographs")
     if plan.solver and split.channels > 1:
         raise InputError("[solver] is for CT, and the data set holds photographs")
+    if plan.low_dose:
+        check_low_dose(plan, split, str(recipe))
     if plan.validation.every_images and "val" not in split_names(data):
         raise InputError(
             f"{data} has no 'val' split; add patients, or set validation.every_images=0"
         )
     held_out = Split(data, "val") if plan.validation.every_images else None
     kind_of_task = Supervised if plan.gan else ThroughSolver if plan.solver else Denoising
+    kind_of_task = LowDoseDenoising if plan.low_dose else kind_of_task
     task = kind_of_task(plan, split, start[1] if start else None)
     samples = task.samples()
     origin = Prior(*start, torch.device("cpu")) if start else None
@@ -113,9 +117,10 @@ def _plan(values: dict[str, Any], source: str, start: Card | None) -> Recipe:
         plan = Recipe.parse(with_overrides(values, inherited), source)
 
     def shape(network: dict[str, Any]) -> dict[str, Any]:
-        """A U-Net takes hints if it is trained through the solver, and links if on slabs."""
+        """A U-Net takes hints for the solver or for low dose, and links if on slabs."""
         is_unet, is_deep = network.get("kind", "unet") == "unet", _depth(plan) > 1
-        parts = {"hints": bool(plan.solver) or None, "links": is_deep or None}
+        hints = "low dose" if plan.low_dose else bool(plan.solver) or None
+        parts = {"hints": hints, "links": is_deep or None}
         return complete_shape(network | parts if is_unet else network)
 
     plan = plan.model_copy(update={"network": shape(plan.network)})
