@@ -13,7 +13,7 @@ from ctrecon.options.commands import (
 
 @with_options(PrepareOptions)
 def command(
-    source: Annotated[Path, Argument(help="DICOM, as a tree or zip; or a folder of photographs.")],
+    source: Annotated[Path, Argument(help="A tree of CT images in any format, or of photographs.")],
     names: Names = False,
     **options: Any,
 ) -> None:

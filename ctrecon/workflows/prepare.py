@@ -1,4 +1,4 @@
-"""From a tree of DICOM files to a training data set."""
+"""From a tree of CT images to a training data set."""
 
 import os
 from collections import Counter, defaultdict, deque
@@ -47,20 +47,21 @@ class Prepared:
 def prepare(source: PathLike, options: PrepareOptions) -> Prepared:
     """Store CT slices for training, split by patient.
 
-    source: DICOM, as a tree or zip; or a folder that holds photographs and no CT.
+    source: A tree of DICOM, NIfTI, NRRD, MetaImage, `.h5` or `.npy`; a zip of DICOM; or a folder
+        that holds photographs and no CT.
     """
     source, out, recipe = Path(source), options.out, options.recipe
     settings = Preparation.parse(read_toml(recipe) if recipe else {}, str(recipe))
     workers = options.workers or min(os.cpu_count() or 1, MOST_DEFAULT_WORKERS)
     inputs = [source, recipe] if recipe else [source]
     with claim(out, overwrite=options.overwrite, inputs=inputs):
-        assignments, skipped = assign(list_entries(source), settings)
+        assignments, skipped = assign(list_entries(source), settings, options)
         doubts = Counter(doubt for each in assignments for doubt in each.series.assumptions)
         for doubt, count in doubts.items():
             notes.warning("In %d series: %s", count, doubt)
         photos = assign_photos(source, settings) if not assignments else {}
         skipped = [] if photos else skipped
-        total = len(photos) or sum(assignment.series.slices for assignment in assignments)
+        total = len(photos) or sum(len(assignment.series.files) for assignment in assignments)
         patients: defaultdict[str, set[int]] = defaultdict(set)
         slices: Counter[str] = Counter()
 
@@ -85,7 +86,7 @@ def prepare(source: PathLike, options: PrepareOptions) -> Prepared:
                     f"{source} holds no CT slices or photographs to store; found {found}"
                 )
     counts = {split: len(numbers) for split, numbers in patients.items()}
-    return Prepared(counts, dict(slices), tuple(sorted(skipped)))
+    return Prepared(counts, dict(slices), tuple(sorted(set(skipped))))
 
 
 Job = Future[Record | Skipped]
@@ -106,8 +107,7 @@ def _decode(assignment: Assignment, reference: Series, index: int) -> Record | S
         image, height_mm = reference.images[index], reference.planes[index].height_mm
         return assignment.split, assignment.patient, reference.grid, image, height_mm
     except InputError:
-        name = assignment.series.pieces[index].entry.name
-        return Skipped(name, "its pixels cannot be decoded")
+        return Skipped(assignment.series.files[index], "its pixels cannot be decoded")
 
 
 def _ahead(jobs: Iterable[Job], count: int) -> Iterator[Job]:

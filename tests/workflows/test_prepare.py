@@ -8,9 +8,11 @@ from numpy.testing import assert_array_equal
 from pydicom import encaps, uid
 
 from ctrecon.errors import InputError
+from ctrecon.io.images.series_files import read_series, write_series
 from ctrecon.io.models.dataset import Split, split_names
 from ctrecon.workflows.prepare import prepare
 from tests.dicom_builders import IDENTITY, base_hu, ct_slice, ct_slices, make_uid, save
+from tests.low_dose import noisy_hu
 
 RECIPES = Path(__file__).parents[2] / "data_prep"
 AAPM_VARIANTS = {
@@ -222,3 +224,21 @@ def test_an_existing_output_needs_overwrite(tmp_path):
     with pytest.raises(InputError, match="--overwrite"):
         prepare(tmp_path / "in", out=tmp_path / "data.h5")
     assert (tmp_path / "data.h5").read_text() == "mine"
+
+
+def test_volumes_of_every_format_are_stored_and_masks_are_not(tmp_path):
+    hu, sizes = noisy_hu(2), {"pixel_size_mm": 0.8, "slice_spacing_mm": 2}
+    names = "case_1/early.nii.gz", "case_1/late.nii", "case_2.nrrd", "case_3.h5", "case_10.npy"
+    (tmp_path / "in" / "case_1").mkdir(parents=True)
+    for name, values in {**dict.fromkeys(names, hu), "case_1/mask.nii": hu > 0}.items():
+        write_series(read_series(1.0 * values, **sizes), tmp_path / "in" / name)
+    write_series(read_series(hu + 1024, **sizes), tmp_path / "in" / "case_4.nii")
+    done = prepare(tmp_path / "in", out=tmp_path / "data.h5")
+    assert (sum(done.patients.values()), sum(done.slices.values())) == (3, 8)
+    reasons = dict(done.skipped)
+    assert reasons.keys() == {"case_1/mask.nii", "case_4.nii", "case_10.npy"}
+    assert "--pixel-size" in reasons["case_10.npy"]
+    assert "case_10" not in str(done)
+    assert_array_equal(Split(tmp_path / "data.h5", "train").image(1), hu[1].clip(-1000))
+    sized = prepare(tmp_path / "in", out=tmp_path / "more.h5", **sizes)
+    assert (sum(sized.patients.values()), sum(sized.slices.values())) == (4, 10)

@@ -8,17 +8,17 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from ctrecon.errors import InputError
-from ctrecon.io.images.dicom import FoundSeries, Skipped
+from ctrecon.io.images.dicom import Skipped
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.splits import SPLITS, by_split_folder
 from ctrecon.io.images.dicom.stacks import grouped
-from ctrecon.io.images.dicom.survey import UNUSABLE, survey_entries
+from ctrecon.learning.data.candidates import Candidate, find_candidates
+from ctrecon.options.scan import Placement
 from ctrecon.support.limits import MAX_MATRIX
 from ctrecon.support.notes import notes
 from ctrecon.support.tables import Share, Table
 
 PLACEHOLDER_ID = re.compile(r"anon(ym\w*?[a-z])?|unknown|none|removed|patient|n/?a|[0x\W_]*", re.I)
-AXIAL_COSINE = 0.7
 NAME_PATIENTS = "set `patient` in a recipe to a pattern that finds the patient in the path or name"
 
 
@@ -60,25 +60,27 @@ class Assignment:
 
     split: str
     patient: int
-    series: FoundSeries
+    series: Candidate
 
 
-def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment], list[Skipped]]:
+def assign(
+    entries: list[Entry], recipe: Preparation, placement: Placement
+) -> tuple[list[Assignment], list[Skipped]]:
     """The series to store, by split, patient and path, and the files that are left out."""
     named = recipe.val_patients or recipe.test_patients
     folders = {} if named else by_split_folder(entries)
-    taken: list[tuple[str, FoundSeries]] = []
+    taken: list[tuple[str, Candidate]] = []
     skipped = [
         Skipped(entry.name, "outside the train, val and test folders")
         for entry in folders.pop("", [])
     ]
     # Each folder is surveyed alone, or a slice in two splits would be dropped as a mere copy.
     for folder, files in (folders or {"": entries}).items():
-        survey = survey_entries(files)
-        skipped += survey.skipped
-        for series in survey.series:
+        found, unusable = find_candidates(files, placement)
+        skipped += unusable
+        for series in found:
             if reason := _reason_to_skip(series, recipe):
-                skipped += {Skipped(piece.entry.name, reason) for piece in series.pieces}
+                skipped += {Skipped(name, reason) for name in series.files}
             else:
                 taken.append((folder, series))
     if not taken:
@@ -100,49 +102,40 @@ def assign(entries: list[Entry], recipe: Preparation) -> tuple[list[Assignment],
     return assignments, skipped
 
 
-def _search(pattern: str, series: FoundSeries) -> re.Match[str] | None:
-    first = series.pieces[0]
-    labels = first.entry.name, first.origin.patient_name
+def _search(pattern: str, series: Candidate) -> re.Match[str] | None:
+    labels = series.files[0], series.patient_name
     return next(filter(None, (re.search(pattern, label, re.I) for label in labels)), None)
 
 
-def _reason_to_skip(series: FoundSeries, recipe: Preparation) -> str | None:
-    first = series.pieces[0]
+def _reason_to_skip(series: Candidate, recipe: Preparation) -> str | None:
     if recipe.include and not _search(recipe.include, series):
         return "not included by the recipe"
     if recipe.exclude and _search(recipe.exclude, series):
         return "excluded by the recipe"
-    if series.damage:
-        return f"in a series with an {UNUSABLE} file"
-    if first.encoding.ours:
-        return "a reconstruction that ctrecon made"
-    if abs(first.plane.normal[2]) < AXIAL_COSINE:
-        return "not an axial slice"
-    return None
+    return series.flaw
 
 
-def _patients(found: list[FoundSeries], recipe: Preparation) -> list[str]:
+def _patients(found: list[Candidate], recipe: Preparation) -> list[str]:
     """A label for the true patient of each series."""
     if recipe.patient:
         return [_matched_patient(recipe.patient, series) for series in found]
-    origins = [series.pieces[0].origin for series in found]
-    by_id = grouped(origins, lambda origin: origin.patient_id.casefold())
+    by_id = grouped(found, lambda series: series.patient_id.casefold())
     for patient_id, own in by_id.items():
-        several_names = len({origin.patient_name for origin in own}) > 1
-        several_studies = len({origin.study_uid for origin in own}) > 1
+        several_names = len({series.patient_name for series in own}) > 1
+        several_studies = len({series.study_uid for series in own}) > 1
         doubtful = len(by_id) == 1 or PLACEHOLDER_ID.fullmatch(patient_id)
         if doubtful and (several_names or several_studies):
             raise InputError(
                 f"{len(own)} series of different studies or names have the same PatientID, so "
                 f"their patients cannot be told apart; {NAME_PATIENTS} (data_prep/aapm.toml does)"
             )
-    return [origin.patient_id.casefold() for origin in origins]
+    return [series.patient_id.casefold() for series in found]
 
 
-def _matched_patient(pattern: str, series: FoundSeries) -> str:
+def _matched_patient(pattern: str, series: Candidate) -> str:
     match = _search(pattern, series)
     if match is None:
-        name = series.pieces[0].entry.name
+        name = series.files[0]
         raise InputError(
             f"the recipe's `patient` finds nothing in {name}; mend it, or `exclude` it"
         )
@@ -183,15 +176,14 @@ def split_patients(patients: list[str], recipe: Preparation) -> dict[str, str]:
     return splits | dict.fromkeys(free, "train")
 
 
-def _check_apart(rows: list[tuple[str, str, FoundSeries]]) -> None:
+def _check_apart(rows: list[tuple[str, str, Candidate]]) -> None:
     """Refuse a patient in two splits, also one who has two labels but the same study."""
-    seen: dict[tuple[str, str], tuple[str, FoundSeries]] = {}
+    seen: dict[tuple[str, str], tuple[str, Candidate]] = {}
     for split, patient, series in rows:
-        origin = series.pieces[0].origin
-        for mark in ("patient", patient), ("study", origin.study_uid or patient):
+        for mark in ("patient", patient), ("study", series.study_uid or patient):
             other_split, other = seen.setdefault(mark, (split, series))
             if other_split != split:
                 raise InputError(
-                    f"one {mark[0]} is in two splits, {other_split} ({other.pieces[0].entry.name}) "
-                    f"and {split} ({series.pieces[0].entry.name}); keep each patient in one"
+                    f"one {mark[0]} is in two splits, {other_split} ({other.files[0]}) "
+                    f"and {split} ({series.files[0]}); keep each patient in one, or {NAME_PATIENTS}"
                 )
