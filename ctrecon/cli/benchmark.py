@@ -8,7 +8,10 @@ from ctrecon.cli.options import with_options
 from ctrecon.options.commands import BenchmarkOptions
 from ctrecon.support.notes import notes
 
-SUITES = "quick, paper, paper-samplers, recent, realistic, cone, scanner, ablation, lesions, images"
+SUITES = (
+    "quick, paper, paper-samplers, recent, realistic, cone, scanner, ablation, lesions, low-dose, "
+    "physics, images"
+)
 
 
 @with_options(BenchmarkOptions)

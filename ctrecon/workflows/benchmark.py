@@ -10,12 +10,14 @@ from ctrecon.evaluation.benchmarking.cases import load_cases, load_volumes
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.benchmarking.forecast import Forecast
 from ctrecon.evaluation.benchmarking.photo_study import PhotoStudy, photo_cases, photo_sections
+from ctrecon.evaluation.benchmarking.physics_study import PhysicsStudy
 from ctrecon.evaluation.benchmarking.stopping import when_stopped
 from ctrecon.evaluation.benchmarking.store import Store
 from ctrecon.evaluation.benchmarking.study import Job, Study
 from ctrecon.evaluation.benchmarking.suite import load_suite, suite_file
 from ctrecon.evaluation.benchmarking.volume_study import VolumeStudy
 from ctrecon.evaluation.reports.ct_report import ct_sections
+from ctrecon.evaluation.reports.low_dose_report import physics_sections
 from ctrecon.evaluation.reports.report import Section
 from ctrecon.evaluation.reports.reporting import write_study
 from ctrecon.io.files.outputs import check_output, locked
@@ -49,7 +51,13 @@ def benchmark(suite: PathLike, options: BenchmarkOptions) -> Path | None:
     store, device = Store(options.out, options.reuse), choose_device(options.device)
     shared = plan, suite_file(Path(suite)).parent, store, prior, device, options.seed
     study: Study
-    if plan.subject != "photographs":
+    if plan.subject == "physics":
+        options.refuse(["export_scans"], "to this suite, which takes your method as a function")
+        how_many = {"patients": plan.patients, "slices_per_patient": plan.slices_per_patient}
+        cases = load_cases(source, **how_many) if source else []
+        study = PhysicsStudy(*shared, cases, options.weights, options.backend)
+        sections = partial(physics_sections, study)
+    elif plan.subject != "photographs":
         kind, load = CtStudy, partial(load_cases, slices_per_patient=plan.slices_per_patient)
         if plan.subject == "volumes":
             kind, load = VolumeStudy, partial(load_volumes)

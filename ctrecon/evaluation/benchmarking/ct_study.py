@@ -19,7 +19,7 @@ from ctrecon.evaluation.benchmarking.cost import CountedDenoiser
 from ctrecon.evaluation.benchmarking.own_methods import read_own_result
 from ctrecon.evaluation.benchmarking.study import NO_DISC, Batch, Job, Study
 from ctrecon.evaluation.benchmarking.suite import Row
-from ctrecon.evaluation.metrics import own_range_scores, score, soft_tissue_score
+from ctrecon.evaluation.metrics import own_range_scores, score, soft_tissue_score, window_psnr_db
 from ctrecon.evaluation.reports.report import slug
 from ctrecon.evaluation.soft_tissue import (
     Disc,
@@ -43,12 +43,15 @@ from ctrecon.support.digest import digest
 from ctrecon.support.notes import notes
 from ctrecon.units import AIR_HU
 from ctrecon.volumes.capacity import MAX_BATCH_SLICES
+from ctrecon.volumes.images import denoised
 from ctrecon.volumes.posing import Posed
 from ctrecon.volumes.solving import TileSolver
 from ctrecon.volumes.tiles import tiles_of
 
 # No slice in HU is without air or fat; one in other units never goes this low.
 HIGHEST_MINIMUM_HU = -50
+# About as sharp as a scanner's kernel for the abdomen.
+INPUT_FILTER = "cosine"
 BEAM_LENGTHS = {
     "source_distance_mm",
     "detector_distance_mm",
@@ -71,6 +74,7 @@ class CtStudy(Study):
         # On a GPU each row goes through a whole batch of cases before the next row does.
         kept = MAX_BATCH_SLICES if self.device.type == "cuda" else 1
         self._measured = lru_cache(kept)(self._measure)
+        self._filtered = lru_cache(1)(self._back_project)
         self._radon = lru_cache(1)(radon)
 
     @cached_property
@@ -139,11 +143,11 @@ class CtStudy(Study):
 
         return replace(series, images=Stack(series.images.shape, with_disc))
 
-    def scan(self, name: str, case: int, disc: Disc | None = None) -> Scan:
-        values, seed, lesions = self.suite.scans[name], self.seed, self.suite.lesions
+    def scan(self, name: str, case: int, disc: Disc | None = None, **changes: object) -> Scan:
+        values, seed, lesions = self.suite.scans[name] | changes, self.seed, self.suite.lesions
         if disc and lesions and not lesions.observer:
             values = values | {"photons": None}
-        elif disc and disc != NO_DISC:
+        elif disc and lesions and disc != NO_DISC:
             seed = int(digest(seed, disc)[:8], 16)
         options = ScanOptions.parse(values, f"scan {name!r}")
         options.refuse(["slices", "series"], "in a suite")
@@ -182,12 +186,28 @@ class CtStudy(Study):
         own = self._own_result(job).tobytes() if job.row.folder else None
         disc = None if job.disc == NO_DISC else job.disc
         sites = disc and self.sites(job.case, disc.diameter_mm)
-        return self.case_hashes[job.case], protocol, own, disc, sites, job.row.samples
+        how = job.row.samples, job.row.denoises, self.suite.subject == "physics"
+        return self.case_hashes[job.case], protocol, own, disc, sites, how
 
     def prepared(self, job: Job, prior: CountedDenoiser) -> Batch:
         if (solver := self.solver(job)) is None:
             return Batch([job], lambda: [self._own_result(job)])
+        if job.row.is_denoiser:
+            noisy = self._filtered(job.scan, job.case, job.disc)
+            shape = self.reference(job.scan, job.case).shape
+            return Batch(
+                [job], lambda: [denoised(noisy, solver, prior, self.device).reshape(shape)]
+            )
         return self._solving(job, solver, prior)
+
+    def _back_project(self, name: str, case: int, disc: Disc | None) -> Series:
+        """The images that a scanner would give."""
+        lines = self._measured(name, case, disc)
+        scan = replace(self.scan(name, case, disc), sinograms=Stack.of(lines))
+        fbp = Solver.choose("fbp", settings={"filter": INPUT_FILTER})
+        own = TileSolver(scan, fbp, None, self.device, backend=self.backend, radon=self._radon)
+        parts = [own.solve(tile).images for tile in tiles_of(own.scan)]
+        return scan.series(Stack.of(np.concatenate(parts)))
 
     def _solving(self, job: Job, solver: Solver, prior: CountedDenoiser) -> Batch:
         def tile_solver(job: Job) -> TileSolver:
@@ -251,6 +271,7 @@ class CtStudy(Study):
         return (
             score(image, reference)._asdict()
             | {name: value for name, value in soft.items() if not math.isnan(value)}
+            | {"window_psnr_db": window_psnr_db(image, reference)}
             | own_range_scores(image, reference)
             | soft_tissue_errors(image, reference, grid)
         )

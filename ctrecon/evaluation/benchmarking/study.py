@@ -119,11 +119,12 @@ class Study(ABC):
         return self._capacities.setdefault(row.label, Capacity(self.device))
 
     def prior_of(self, row: Row) -> Prior:
-        if row.prior is None:
+        needs_own = row.method == "unet" and not self.prior.for_low_dose
+        if (name := row.prior or ("bundled-low-dose" if needs_own else None)) is None:
             return self.prior
-        if row.prior not in self._priors:
-            self._priors[row.prior] = load_prior(row.prior, device=str(self.device))
-        return self._priors[row.prior]
+        if name not in self._priors:
+            self._priors[name] = load_prior(name, device=str(self.device))
+        return self._priors[name]
 
     def weights_of(self, job: Job) -> Prior | Trained | None:
         if job.row.uses_prior:
@@ -245,6 +246,7 @@ class Study(ABC):
             return source + network, row.training
         runs = max(row.samples, solver.runs)
         method = f"{solver.name}, {counted(runs, 'run')}, {solver.settings.in_words()}"
+        method += f", strength {solver.strength:g}" * (solver.strength < 1)
         if weights is None:
             return method, "None"
         if isinstance(weights, Trained):

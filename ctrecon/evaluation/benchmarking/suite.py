@@ -11,16 +11,17 @@ from ctrecon.errors import InputError
 from ctrecon.evaluation.reports.report import slug
 from ctrecon.evaluation.soft_tissue import Disc
 from ctrecon.io.files.text import read_toml
-from ctrecon.solvers.table import Solver
-from ctrecon.support.tables import Table, suggestion
+from ctrecon.solvers.table import DENOISERS, METHODS, Solver
+from ctrecon.support.tables import Share, Table, suggestion
 
 SUITES = Path(__file__).parents[1] / "suites"
 OF_SLICES = {"lesions", "published", "slices_per_patient"}
 OF_SLICES |= {"lengths_in_pixels", "dense_views"}
 IDLE_KEYS = {
-    "ct": {"metrics"},
-    "volumes": {"metrics", *OF_SLICES},
-    "photographs": {"folder", *OF_SLICES},
+    "ct": {"metrics", "physics"},
+    "volumes": {"metrics", "physics", *OF_SLICES},
+    "physics": {"metrics", "folder", "lesions", "published", "dense_views"},
+    "photographs": {"folder", "physics", "denoises", "strength", *OF_SLICES},
 }
 
 
@@ -28,6 +29,7 @@ class Row(Table):
     """One of our methods, the user's `function`, or a `folder` of the user's results.
 
     `scans` and `slices_per_patient` limit what it runs on. `prior` names a bundled one.
+    A function that `denoises` is given the scan's FBP, and the identity as its operator.
     """
 
     label: str
@@ -40,6 +42,8 @@ class Row(Table):
     scans: tuple[str, ...] | None = None
     slices_per_patient: PositiveInt | None = None
     samples: PositiveInt = 1
+    strength: Share | None = None
+    denoises: bool = False
     lesions: bool = True
     training: str = "not stated"
 
@@ -49,9 +53,9 @@ class Row(Table):
         if len(kinds := given & {"method", "function", "folder"}) != 1:
             raise ValueError(f"the row {self.label!r} needs one of method, function and folder")
         idle = {
-            "method": {"training"},
-            "function": {"preset", "samples"},
-            "folder": {"preset", "samples", "settings", "lesions", "prior"},
+            "method": {"training", "denoises"} | ({"samples"} if self.is_denoiser else set()),
+            "function": {"preset", "samples", "strength"},
+            "folder": {"preset", "samples", "settings", "lesions", "prior", "strength", "denoises"},
         }[kind := kinds.pop()]
         for name in sorted(given & idle):
             raise ValueError(f"{name} does not apply to the {kind} of the row {self.label!r}")
@@ -70,13 +74,18 @@ class Row(Table):
         return self.solver.uses_prior if self.method else bool(self.function)
 
     @property
+    def is_denoiser(self) -> bool:
+        return self.denoises or self.method in DENOISERS
+
+    @property
     def names(self) -> set[str]:
         """What the user may call it."""
         return {self.label, self.method or self.label}
 
     @property
     def solver(self) -> Solver:
-        return Solver.choose(str(self.method), self.preset, self.settings)
+        how, among = (self.preset, self.settings), METHODS | DENOISERS
+        return Solver.choose(str(self.method), *how, strength=self.strength, among=among)
 
 
 class Lesions(Table):
@@ -98,6 +107,22 @@ class Lesions(Table):
         return [Disc(size, hu) for size in self.diameters_mm for hu in self.contrasts_hu]
 
 
+class Physics(Table):
+    """The contrasts of the rods, the lesion to detect, and how often each slice is scanned."""
+
+    contrasts_hu: tuple[float, ...] = (100, 500)
+    lesion: Disc = Disc(6, -25)
+    repeats: Annotated[int, Field(ge=2, le=100)] = 3
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if min(map(abs, (self.lesion.contrast_hu, *self.contrasts_hu))) < 1:
+            raise ValueError("a lesion or a rod needs a contrast of at least 1 HU")
+        if not 0 < self.lesion.diameter_mm < 20:
+            raise ValueError("physics.lesion is [millimetres, HU], and under 20 mm wide")
+        return self
+
+
 class Suite(Table):
     """`scans` maps a name to the options of `simulate`. `published` adds the MCG paper's table.
 
@@ -106,12 +131,13 @@ class Suite(Table):
     """
 
     title: str
-    subject: Literal["ct", "volumes", "photographs"] = "ct"
+    subject: Literal["ct", "volumes", "physics", "photographs"] = "ct"
     scans: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     rows: Annotated[tuple[Row, ...], Field(min_length=1)]
     slices_per_patient: PositiveInt | None = None
     patients: PositiveInt | None = None
     lesions: Lesions | None = None
+    physics: Physics = Physics()
     published: bool | Literal["recent"] = False
     lengths_in_pixels: bool = False
     dense_views: PositiveInt | None = None

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ctrecon.evaluation.benchmarking.ct_study import CtStudy
 from ctrecon.evaluation.pictures import ERROR_HU, gallery
 from ctrecon.evaluation.reports.lesion_report import lesion_sections
+from ctrecon.evaluation.reports.low_dose_report import low_dose_sections
 from ctrecon.evaluation.reports.opening import Opening
 from ctrecon.evaluation.reports.published import PUBLISHED, RECENT, SOURCE, VIEWS, published_figures
 from ctrecon.evaluation.reports.report import Section
@@ -68,7 +69,7 @@ def ct_sections(study: CtStudy) -> list[Section]:
     if study.left_out:
         lines = [{"Scan": scan, "Cause": cause} for (scan, _), cause in study.left_out.items()]
         sections.insert(1, Section("Not run", tables=[TextTable("Methods without weights", lines)]))
-    sections += lesion_sections(study)
+    sections += [*low_dose_sections(study), *lesion_sections(study)]
     sections.append(
         Section(
             "Slices",

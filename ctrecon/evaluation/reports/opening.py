@@ -30,6 +30,10 @@ METHOD_WORDS = {
     "mcg-pc": "the predictor-corrector diffusion sampler with the manifold constrained gradient",
     "dds": "decomposed diffusion sampling",
     "mcg": "a few-step diffusion sampler with the manifold constrained gradient",
+    "gaussian": "a Gaussian blur of the filtered back-projection",
+    "tv": "total variation denoising of the filtered back-projection",
+    "nlm": "non-local means of the filtered back-projection",
+    "unet": "a U-Net that denoises the filtered back-projection",
 }
 
 
