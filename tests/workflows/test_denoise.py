@@ -168,7 +168,9 @@ def test_a_reconstruction_gets_back_its_noise_or_else_a_routine_grain(views):
         assert (whole - smooth).std() == pytest.approx(12, rel=0.2)
     else:
         fbp = ctrecon.reconstruct(scan, method="fbp", settings={"filter": "cosine"})
-        assert whole.std() == pytest.approx(np.asarray(fbp)[LIVER].std(), rel=0.2)
+        # The finest noise, which that filter drops, stays as the method left it.
+        wanted = np.hypot(np.asarray(fbp)[LIVER].std(), smooth.std())
+        assert whole.std() == pytest.approx(wanted, rel=0.2)
     assert (half - smooth).std() == pytest.approx((whole - smooth).std() / 2, rel=0.2)
     assert abs((half - smooth).mean()) < 1
 
