@@ -42,25 +42,32 @@ class Learner:
         self.network, self.recipe, self.progress = network, recipe, Progress()
         self.average = AveragedModel(network, multi_avg_fn=self._blend)
         settings = recipe.optimizer
-        self._kernels, others, schedules = [], [], getattr(network, "schedules", None)
-        for weight in network.parameters():
-            if weight is schedules or not weight.requires_grad:
-                continue
-            hidden = weight.ndim == 4 and min(weight.shape[:2]) >= MUON_MIN_CHANNELS
-            if hidden and settings.muon_learning_rate:
-                self._kernels.append((weight, _as_matrix(weight.detach())))
-            else:
-                others.append(weight)
-        adam = torch.optim.Adam(others, betas=settings.betas)
-        self._optimizers: list[tuple[torch.optim.Optimizer, float]]
-        self._optimizers = [(adam, settings.learning_rate)]
-        if self._kernels:
-            matrices = [matrix for _, matrix in self._kernels]
-            muon = Muon(matrices, settings.muon_weight_decay)
-            self._optimizers.append((muon, settings.muon_learning_rate))
+        schedules = getattr(network, "schedules", None)
+        named = [pair for pair in network.named_parameters() if pair[1] is not schedules]
+        self._kernels: list[tuple[Tensor, Tensor]] = []
+        self._optimizers: list[tuple[torch.optim.Optimizer, float]] = []
+        self._add([weight for name, weight in named if ".links." not in name], 1)
         if recipe.solver and schedules is not None and schedules.requires_grad:
             own = torch.optim.Adam([schedules], betas=settings.betas)
             self._optimizers.append((own, recipe.solver.learning_rate))
+        self._add([weight for name, weight in named if ".links." in name], settings.links_factor)
+
+    def _add(self, weights: list[nn.Parameter], factor: float) -> None:
+        """Optimisers for those that learn, at `factor` times the recipe's rates."""
+        settings, kernels, others = self.recipe.optimizer, [], []
+        for weight in filter(lambda weight: weight.requires_grad, weights):
+            hidden = weight.ndim == 4 and min(weight.shape[:2]) >= MUON_MIN_CHANNELS
+            if hidden and settings.muon_learning_rate:
+                kernels.append((weight, _as_matrix(weight.detach())))
+            else:
+                others.append(weight)
+        if others:
+            adam = torch.optim.Adam(others, betas=settings.betas)
+            self._optimizers.append((adam, factor * settings.learning_rate))
+        if kernels:
+            muon = Muon([matrix for _, matrix in kernels], settings.muon_weight_decay)
+            self._optimizers.append((muon, factor * settings.muon_learning_rate))
+        self._kernels += kernels
 
     @property
     def has_learnt(self) -> bool:

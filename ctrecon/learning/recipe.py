@@ -64,6 +64,7 @@ class Optimizer(Table):
     betas: tuple[Beta, Beta] = (0.9, 0.999)
     muon_learning_rate: NonNegativeFloat = 0.0
     muon_weight_decay: NonNegativeFloat = 0.0
+    links_factor: PositiveFloat = 1.0
     warmup_images: NonNegativeInt = 0
     decay_share: Share = 0.0
     clip_norm: PositiveFloat = 1.0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from ctrecon.errors import InputError
 from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
@@ -33,6 +34,8 @@ INTERLEAVES = 2, 3, 3, 4
 SKIPPING_SHARE = 0.2
 # Between one slab and the next, so that they are no neighbours.
 APART_MM = 100.0
+# Rays through pixels as large as the result's are blurred, and would teach a network to sharpen.
+LEAST_FINENESS = 1.5
 # A phantom is drawn with pixels of half the size that is reconstructed.
 PHANTOM_PIXEL_MM = (0.35, 0.9)
 
@@ -137,6 +140,8 @@ class ScannedSamples(NoisySamples):
         native_mm = self.split.grid(indices[0]).pixel_size_mm
         hu = self._whole(hu, random) if is_whole else self.square(hu, size, native_mm, random)
         hu = self.mirrored(hu, random).astype(np.float32)
+        if hu.shape[-1] < LEAST_FINENESS * size:
+            hu, native_mm = _finer(hu), native_mm / 2
         if self.data.lesions_per_dm2:
             hu = with_lesions(hu, native_mm, self.data.lesions_per_dm2, random, gap_mm)
         if random.random() < self.options.metal_share:
@@ -151,3 +156,12 @@ class ScannedSamples(NoisySamples):
         reach = round(side * LARGEST_SHIFT_SHARE)
         top, left = random.integers(2 * reach + 1, size=2)
         return padded(hu, side + 2 * reach)[..., top : top + side, left : left + side]
+
+
+def _finer(hu: np.ndarray) -> np.ndarray:
+    """A smooth image of half-size pixels, whose means are all but those of `hu`."""
+    coarse, fine = torch.tensor(hu)[None], torch.zeros(1, len(hu), *(2 * n for n in hu.shape[1:]))
+    for _ in range(3):
+        missing = coarse - functional.avg_pool2d(fine, 2)
+        fine += functional.interpolate(missing, scale_factor=2, mode="bicubic")
+    return fine[0].numpy()
