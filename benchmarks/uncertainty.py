@@ -2,6 +2,7 @@
 
 scans       every mix of method, preset, views, dose and beam, on slices
 cones       each method, preset, view count and dose, on a series
+views       the default method from 18 to 720 views
 beyond      scans and a prior that `scans` leaves out
 candidates  three estimates of the error, on the same runs
 fit         the weights of the chosen one, on `train`
@@ -43,11 +44,10 @@ METHODS = [{"method": m, "preset": p} for m in ("mcg", "dds") for p in ("fast", 
 SCANS = [{"views": v, "photons": p} for v in (18, 30, 60) for p in (1e4, 1e6)]
 BEYOND = [
     ({"views": 8, "photons": 1e5}, {}),
-    ({"views": 180, "photons": 1e6}, {}),
     ({"views": 18, "ideal": True}, {}),
     ({"views": 30, "photons": 1e6}, {"prior": "bundled-ncsnpp", "preset": "fast"}),
 ]
-FITTED_SLICES, FITTED_PIXELS, COVERED_SHARE = 80, 2000, 0.94
+FITTED_SLICES, FITTED_PIXELS, COVERED_SHARE = 48, 2000, 0.94
 
 # The figures of a slice, with the names of the means that they go into.
 Findings = Iterator[tuple[list[str], dict[str, float]]]
@@ -128,6 +128,13 @@ def cones(_cases: list[Series], data: Path) -> Findings:
         yield groups_of(options | method), measured(series, options, method)
 
 
+def views(cases: list[Series], _data: Path) -> Findings:
+    turns = itertools.cycle(cases)
+    for count, photons in itertools.product((18, 60, 180, 720), (1e4, 1e5, 1e6)):
+        scan = {"views": count, "photons": photons}
+        yield [f"{count} views", str(scan)], calibration(next(turns), scan, {})[0]
+
+
 def beyond(cases: list[Series], _data: Path) -> Findings:
     turns = itertools.cycle(cases)
     for scan, method in BEYOND:
@@ -175,7 +182,7 @@ def fit(cases: list[Series], _data: Path) -> Findings:
         )
         scan = {
             "size": SIZE // 2 if random.random() < 0.15 else SIZE,
-            "views": round(stats.loguniform.rvs(10, 100, random_state=random)),
+            "views": round(stats.loguniform.rvs(10, 720, random_state=random)),
             "geometry": str(random.choice(["parallel", "fan"])),
         }
         found = trials(*posed(cases[index], random.choice(["fast", "default"]), **scan, **noise))
@@ -206,7 +213,9 @@ def timing(_cases: list[Series], data: Path) -> Findings:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (scans, cones, beyond, candidates, fit, timing)}
+    studies = {
+        study.__name__: study for study in (scans, cones, views, beyond, candidates, fit, timing)
+    }
     options = parser(__doc__)
     options.add_argument("split", choices=("train", "val", "test"))
     options.add_argument("study", choices=studies)

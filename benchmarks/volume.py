@@ -3,6 +3,8 @@
 views     18 and 30 views, ideal and realistic, with equal and with interleaved angles
 cones     a cone and a helix of 30 views
 lesion    a lesion in one slice alone: its contrast there, and in the slices beside it
+spheres   an observer's AUC for spherical lesions, at 18 realistic views
+metal     soft tissue's error beside an implant, over that without it, in three single slices
 seams     each slice's error in tiles, against that of the whole stack in one tile
 phantoms  a water disc and Shepp and Logan's head, against total variation
 
@@ -21,7 +23,8 @@ from clinical import psnr_db, release
 
 SCANS = {"ideal": {"ideal": True}, "realistic": {"photons": 1e6}}
 LESION_MM, LESION_HU, LESION_SITES = 10, -50, 8
-TV_STRENGTHS = 1e-6, 1e-5, 1e-4
+SPHERES_EVERY, IMPLANT_MM, IMPLANT_HU, FROM_IMPLANT_MM = 5, 24, 11000, 20
+TV_STRENGTHS = 1e-5, 1e-4, 1e-3
 
 
 def solved(scan: Path, options: dict) -> tuple[np.ndarray, float]:
@@ -118,6 +121,69 @@ def lesion(trial: Trial, _picture: Path) -> None:
         print(f"{name}: keeps {kept[2]:.0%} at {len(sites)} sites, and {beside:.0%} of that beside")
 
 
+def spheres(trial: Trial, _picture: Path) -> None:
+    """The sites in each slice are rated by an observer that was trained on the other slices."""
+    from dataclasses import replace
+
+    from ctrecon.evaluation.observer import channel_responses, wins_by_patient
+    from ctrecon.evaluation.soft_tissue import disc_coverage, lesion_sites
+    from ctrecon.series import Stack
+
+    plain, sites = trial.series.reference(), []
+    hu, heights = np.array(plain.images), np.array([plane.height_mm for plane in plain.planes])
+    for z in range(SPHERES_EVERY // 2, len(hu) - 2, SPHERES_EVERY):
+        own = lesion_sites(plain.images[z], plain.grid, LESION_MM, 2 * LESION_SITES)
+        sites += [(z, site) for site in own]
+        for image, left in zip(hu, LESION_MM**2 - 4 * (heights - heights[z]) ** 2, strict=True):
+            image += LESION_HU * disc_coverage(own, plain.grid, left**0.5) if left > 0 else 0
+    found, scan = {"equal": [], "release": [], "interleaved": []}, {"views": 18, "photons": 1e6}
+    for series in plain, replace(plain, images=Stack.of(hu)):
+        found["equal"].append(trial.ours(series, **scan)[0])
+        found["release"].append(trial.theirs()[0])
+        found["interleaved"].append(trial.ours(series, interleave=3, **scan)[0])
+    zoom, groups = 256 / hu.shape[-1], np.array([z // SPHERES_EVERY for z, _ in sites])
+    places = [(z, (np.array(site) + 0.5) * zoom - 0.5) for z, site in sites]
+    for name, pair in found.items():
+        responses = (
+            np.array([channel_responses(each[z], trial.grid, at, LESION_MM) for z, at in places])
+            for each in pair
+        )
+        area = wins_by_patient(*responses, groups).sum() / len(sites) ** 2
+        print(f"{name}: AUC {area:.3f} at {len(sites)} sites", flush=True)
+
+
+def metal(trial: Trial, _picture: Path) -> None:
+    """The beam hardens in the implant, and is corrected for water alone."""
+    from dataclasses import replace
+
+    import ctrecon
+    from ctrecon.evaluation.soft_tissue import disc_coverage, lesion_sites
+    from ctrecon.series import Stack
+    from ctrecon.support.resample import resize
+    from ctrecon.units import SOFT_TISSUE_HU
+
+    chosen = range(0, len(trial.series), len(trial.series) // 3)[:3]
+    plain, truth = trial.series.select(chosen).reference(), trial.truth[chosen]
+    sites = [lesion_sites(image, plain.grid, IMPLANT_MM) for image in plain.images]
+    rod, near = (
+        np.stack([disc_coverage(own, plain.grid, IMPLANT_MM + 2 * more) for own in sites])
+        for more in (0, FROM_IMPLANT_MM)
+    )
+    soft = (truth > SOFT_TISSUE_HU[0]) & (truth < SOFT_TISSUE_HU[1])
+    soft &= resize(near, (256, 256)) < 0.01
+    hu = np.asarray(plain) * (1 - rod) + IMPLANT_HU * rod
+    scans = [
+        ctrecon.simulate(series, views=36, size=256, photons=1e6, kvp=120)
+        for series in (plain, replace(plain, images=Stack.of(hu)))
+    ]
+    for preset in "fast", "default", "best":
+        options = trial.options | {"preset": preset, "water_correction": 120, "volume": False}
+        clean, found = (
+            np.sqrt(np.mean((solved(scan, options)[0] - truth)[soft] ** 2)) for scan in scans
+        )
+        print(f"{preset}: {found / clean:.2f} times the clean RMSE of {clean:.1f} HU", flush=True)
+
+
 def seams(trial: Trial, _picture: Path) -> None:
     from ctrecon.volumes import tiles
 
@@ -155,7 +221,9 @@ def main() -> None:
 
     import ctrecon
 
-    studies = {study.__name__: study for study in (views, cones, lesion, seams, phantoms)}
+    studies = {
+        study.__name__: study for study in (views, cones, lesion, spheres, metal, seams, phantoms)
+    }
     arguments = parser(__doc__)
     arguments.add_argument("series", help="under ct/, such as volumes/test or series")
     arguments.add_argument("studies", nargs="+", choices=studies)

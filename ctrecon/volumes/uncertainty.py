@@ -27,6 +27,7 @@ LEAST_VARIANCE = 1e-8
 WEIGHTS = {
     "constant": -0.135,
     "fast": -0.218,
+    "density": 0.0,
     "fine rescans": 0.328,
     "coarse rescans": 0.547,
     "fine edges": 0.1,
@@ -40,6 +41,7 @@ class Trials(NamedTuple):
     pilot: np.ndarray
     rescanned: np.ndarray
     preset: str
+    views: int
 
     def signs(self) -> dict[str, np.ndarray]:
         """What tells of the pilot's error, as logarithms.
@@ -54,7 +56,13 @@ class Trials(NamedTuple):
             for scale, pixels in (("fine", FINE_PIXELS), ("coarse", COARSE_PIXELS))
         }
         ones = np.ones_like(self.pilot)
-        return {"constant": ones, "fast": ones * (self.preset == "fast"), **levels}
+        density = ones * math.log(self.views / self.pilot.shape[-1])
+        return {
+            "constant": ones,
+            "fast": ones * (self.preset == "fast"),
+            "density": density,
+            **levels,
+        }
 
     def deviation(self) -> np.ndarray:
         return np.exp(sum(WEIGHTS[name] * sign for name, sign in self.signs().items()))
@@ -107,7 +115,7 @@ def trials(job: TileSolver, problem: Problem, keys: list[int]) -> Trials:
         again = replace(problem, y=y, operator=operator)
         squares += (solver(again, job.prior, Noise(job.seed, run, keys)) - pilot) ** 2
     pilots, errors = (each[0].cpu().numpy() for each in (pilot, squares / RESCANS))
-    return Trials(pilots, errors, preset)
+    return Trials(pilots, errors, preset, len(geometry.directions_rad()))
 
 
 def smoothed(values: np.ndarray, pixels: float) -> np.ndarray:
