@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from pydantic import Field, NonNegativeInt, PositiveFloat
+import numpy as np
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from ctrecon.options.scan import Corrections
 
@@ -11,6 +12,7 @@ Source = Literal["file", "user", "data"]
 
 # These describe one scan and not its scanner, so they are found anew for each.
 OF_ONE_SCAN = {"views_first", "includes_end", "wobble_mm", "blank_views"}
+OF_ONE_SCAN |= {"air_level", "scatter_share", "scatter_power"}
 MOST_SHOWN = 8
 
 
@@ -28,7 +30,14 @@ class Calibration(Corrections):
     rows_reversed: A helix's rows run against its pitch.
     wobble_mm: How far each view's axis lies past the usual one.
     blank_views: Those that are left out.
-    scatter_level: A share and a power, if it is not found anew for each row.
+    shadow_columns, shadow_rows: How many lie in the collimator's shadow, at each end.
+    dead_channels, pixel_errors: Of the pixels that are left; the latter as line integrals.
+    air_level, air_profile: What air reads: a level, and a polynomial from end to end.
+    scale: What turns sums per pixel into line integrals.
+    scatter_share, scatter_power: As `scatter.level` takes them.
+    hardening, bow_tie: A ray p gains hardening times p^2, and up to bow_tie times p off the axis.
+        They stand in for the filtration of a kVp that was named without one.
+    water_level: What water then reads, over what it should.
     """
 
     views_first: bool = False
@@ -43,10 +52,24 @@ class Calibration(Corrections):
     wobble_mm: tuple[float, ...] = ()
     centering: Literal["astra", "skimage"] = "astra"
     blank_views: tuple[NonNegativeInt, ...] = ()
+    shadow_columns: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
+    shadow_rows: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
+    dead_channels: tuple[NonNegativeInt, ...] = ()
+    pixel_errors: tuple[tuple[float, ...], ...] = Field((), repr=False)
+    air_level: float = 0.0
+    air_profile: tuple[float, ...] = ()
     scale: PositiveFloat | None = None
     water_attenuation_per_mm: PositiveFloat | None = None
-    scatter_level: tuple[float, float] | None = None
+    scatter_share: NonNegativeFloat = 0.0
+    scatter_power: float = 1.0
+    hardening: NonNegativeFloat = 0.0
+    bow_tie: NonNegativeFloat = 0.0
+    water_level: PositiveFloat = 1.0
     sources: dict[str, Source] = Field(default_factory=dict)
+
+    @property
+    def bends_rays(self) -> bool:
+        return any((self.scale, self.scatter_share, self.hardening, self.water_correction))
 
     def knowing(self, source: Source, **values: object) -> "Calibration":
         sources = self.sources | dict.fromkeys(values, source)
@@ -61,8 +84,8 @@ class Calibration(Corrections):
 
         def shown(value: object) -> str:
             values = value if isinstance(value, tuple) else (value,)
-            if len(values) > MOST_SHOWN:
-                return f"{len(values)} values"
+            if (count := np.size(values)) > MOST_SHOWN:
+                return f"{count} values"
             return ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)
 
         return {name: f"{shown(getattr(self, name))} ({by})" for name, by in self.sources.items()}

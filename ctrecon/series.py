@@ -15,6 +15,7 @@ from ctrecon.units import AIR_HU, MAX_HU
 
 Vector = tuple[float, float, float]
 Units = Literal["hu", "attenuation"]
+Binary = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 FRAME_OF_REFERENCE = "00200052"  # its UID's key in a header
 SAME_POSITION_MM = 0.05
@@ -78,6 +79,13 @@ class Stack:
     def pointwise(self, function: Callable[[np.ndarray], np.ndarray]) -> "Stack":
         return self.map(function)
 
+    def select_columns(self, columns: range) -> "Stack":
+        return self.map(lambda plane: plane[:, columns], (self.shape[1], len(columns)))
+
+    def by_pixel(self, function: Binary, frame: np.ndarray) -> "Stack":
+        """Of sinograms, with the detector's `frame` of (rows, detectors) as the second argument."""
+        return Stack(self.shape, lambda row: function(self[row], frame[row]))
+
     def map_views(self, function: Callable[[int, np.ndarray], np.ndarray], rows: int) -> "Stack":
         """Apply `function` to the number and the values of each view, which then has `rows`."""
         views = self._views()
@@ -122,6 +130,12 @@ class _Swapped(Stack):
 
     def pointwise(self, function: Callable[[np.ndarray], np.ndarray]) -> Stack:
         return self.stored.map(function).swapped()
+
+    def select_columns(self, columns: range) -> Stack:
+        return self.stored.select_columns(columns).swapped()
+
+    def by_pixel(self, function: Binary, frame: np.ndarray) -> Stack:
+        return self.pointwise(lambda view: function(view, frame))
 
     def select_lines(self, lines: Sequence[int]) -> Stack:
         return self.stored.select(lines).swapped()

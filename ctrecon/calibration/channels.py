@@ -41,10 +41,7 @@ def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
     if len(lines) < FEWEST_VIEWS or lines.shape[1] < 2 * SLOPE_CHANNELS:
         return errors
     lines = lines[:: -(-len(lines) // MOST_VIEWS)].astype(float)
-    motion = lines.std(axis=0)
-    usual = ndimage.median_filter(motion, 2 * SLOPE_CHANNELS + 1, mode="nearest")
-    stuck = (motion < STUCK_SHARE * usual) & (usual > 2 * SMALLEST_ERROR)
-    if stuck.any():
+    if (stuck := is_stuck(lines)).any():
         channel = np.arange(len(stuck))
         lines = np.array([np.interp(channel, channel[~stuck], view[~stuck]) for view in lines])
 
@@ -57,6 +54,15 @@ def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
     errors[np.abs(errors) < SMALLEST_ERROR] = 0
     errors[_is_concentric(errors, steps, axis)] = 0
     return np.where(stuck | (np.abs(errors) > LARGEST_GAIN_ERROR), np.nan, errors)
+
+
+def is_stuck(lines: np.ndarray) -> np.ndarray:
+    """Whether each channel stays as it is while its neighbours change."""
+    motion = lines.std(axis=0)
+    usual = ndimage.median_filter(motion, 2 * SLOPE_CHANNELS + 1, mode="nearest")
+    return (
+        (motion < STUCK_SHARE * usual) & (usual > 2 * SMALLEST_ERROR) & (len(lines) >= FEWEST_VIEWS)
+    )
 
 
 def _steps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

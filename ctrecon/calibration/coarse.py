@@ -1,6 +1,7 @@
 """Quick, coarse images of a scan, for what only an image can tell: metal, and the scale."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from ctrecon.coverage import spans_mm, whole_turns
 from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import JosephRadon
+from ctrecon.operators.linear import norm
+from ctrecon.operators.total_variation import shrink
 from ctrecon.operators.transform import Radon
 from ctrecon.units import AIR_HU, METAL_HU
 
@@ -25,6 +28,8 @@ LARGEST_RADIUS_SHARE = 0.68
 
 METAL_PIXELS = 128
 TISSUE_PIXELS = 80
+FLAT_PIXELS, FLAT_VIEWS, FLAT_STEPS, FLAT_TV = 128, 48, 40, 4e-4
+MOST_MOMENTUM = 0.97
 
 
 def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
@@ -117,7 +122,10 @@ def metal_lines(lines: np.ndarray, geometry: ScanGeometry, water_per_mm: float) 
 
 def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> float:
     """The commonest attenuation inside the object, which in a patient is near water's."""
-    image = _image(lines[None], geometry, TISSUE_PIXELS)[0]
+    return bulk(_image(lines[None], geometry, TISSUE_PIXELS)[0])
+
+
+def bulk(image: np.ndarray) -> float:
     surface = np.quantile(image[image >= np.median(image)], 0.9) / 2
     # Pixels at a surface are partly air.
     solid = image[ndimage.binary_erosion(image > surface)]
@@ -127,3 +135,33 @@ def tissue_attenuation_per_mm(lines: np.ndarray, geometry: ScanGeometry) -> floa
     values, half = np.sort(solid), len(solid) // 2
     first = int((values[half:] / values[: len(values) - half]).argmin())
     return float(np.median(values[first : first + half + 1]))
+
+
+def flattened_image(lines: np.ndarray, geometry: ScanGeometry) -> tuple[np.ndarray, ImageGrid]:
+    """Of one row, by total variation, which takes out the streaks that few views leave."""
+    grid = square_grid(object_radius_mm(lines[None], geometry), FLAT_PIXELS, geometry)
+    y, thin = thinned(lines[None], geometry, grid, FLAT_VIEWS)
+    operator = JosephRadon(grid, thin)
+    x = operator.fbp(y, "cosine").clamp(min=0)
+    weight, dual = FLAT_TV * float(x.quantile(0.9)), x.new_zeros(2, *x.shape)
+    x = descended(y, operator, x, FLAT_STEPS, lambda z, _: shrink(z, dual, weight, 2))
+    return x[0].numpy(), grid
+
+
+def descended(
+    y: torch.Tensor,
+    operator: Radon,
+    x: torch.Tensor,
+    steps: int,
+    regularised: Callable[[torch.Tensor, torch.Tensor], torch.Tensor],
+) -> torch.Tensor:
+    """By FISTA from `x`. `regularised` takes each step's result and the image before it."""
+    probe = torch.ones(1, *operator.image_shape)
+    for _ in range(10):
+        probe = operator.adjoint(operator.forward(probe / norm(probe)))
+    step, ahead = 1 / (1.05 * norm(probe)), x
+    for count in range(steps):
+        previous = x
+        x = regularised(ahead + step * operator.adjoint(y - operator.forward(ahead)), x)
+        ahead = x + min(MOST_MOMENTUM, count / (count + 3)) * (x - previous)
+    return x

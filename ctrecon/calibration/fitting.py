@@ -116,8 +116,8 @@ def _fitted(scan: Scan, known: Calibration, *, seeks_axis: bool) -> Calibration:
         fit = _steadied(search, fit, model, wobble) or fit
     _check(fit, model)
     for term in model:
-        if term.name in fit.values:
-            notes.info("%s", term.says(fit.values[term.name]))
+        if term.name in fit.values and (line := term.says(fit.values[term.name])):
+            notes.info("%s", line)
     return known.knowing("data", **fit.values)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctrecon.calibration.lines import SAMPLED_VIEWS
 from ctrecon.calibration.noise import fill_dead_rays
 from ctrecon.coverage import spans_mm
 from ctrecon.errors import InputError
@@ -30,6 +31,19 @@ def probed_rows(stack: Stack, count: int = PROBED_SLICES) -> tuple[np.ndarray, n
 
 def probes_of(stack: Stack, count: int = PROBED_SLICES) -> np.ndarray:
     return probed_rows(stack, count)[1]
+
+
+def spread_sample(scan: Scan, views: int, *, every_row: bool = False) -> np.ndarray:
+    """At most so many views, evenly spread, of a few rows or of all."""
+    chosen = np.unique(np.arange(views) * scan.geometry.views // views).tolist()
+    few = scan.sinograms.select_lines(chosen)
+    return (
+        np.asarray(few) if every_row else probes_of(few, 1 if scan.is_simulated else PROBED_SLICES)
+    )
+
+
+def filled_rows(scan: Scan) -> list[np.ndarray]:
+    return [fill_dead_rays(row) for row in spread_sample(scan, SAMPLED_VIEWS)]
 
 
 def densest(probes: np.ndarray) -> np.ndarray:

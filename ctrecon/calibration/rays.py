@@ -14,7 +14,7 @@ from numpy.polynomial import polynomial
 from scipy import ndimage
 
 from ctrecon.calibration import channels, coarse, detector, noise, truncation
-from ctrecon.calibration.consistency import Probe, estimate_scatter
+from ctrecon.calibration.evening import shaded_columns, without_columns
 from ctrecon.calibration.lines import is_dense
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
@@ -26,6 +26,8 @@ DEAD_RAY_DEVIATION, LEAST_DEVIATION = 10.0, 1e-3
 # As line integrals: of a ray beyond the detector, and for each unit that metal adds to a ray.
 GUESSED_DEVIATION, METAL_DEVIATION = 0.15, 0.045
 METAL_REACH = 5
+# How far from the axis a body filter has most of its thickness.
+BOW_TIE_MM = 135.0
 SLOPE_STEP, LEAST_VARIANCE = 1e-3, 1e-30
 MOST_ROWS_AT_ONCE = 4
 
@@ -52,17 +54,15 @@ class Rays:
         slope = (function(precise + SLOPE_STEP) - lines) / SLOPE_STEP
         return replace(self, lines=lines, variance=self.variance * slope**2)
 
-    def probe(self, row: int) -> Probe:
-        # A dead ray's variance stands for doubt, and its interpolated value is not that noisy.
-        variance = np.minimum(self.variance[row], np.quantile(self.variance[row], 0.9) * 10)
-        return Probe.of(self.lines[row], variance.astype(float), self.geometry)
-
 
 def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
     """The measured rays, as a detector without faults would have given them.
 
     Each `joined` rows of a cone become one.
     """
+    if any(shaded := shaded_columns(scan)):
+        scan = without_columns(scan, *shaded)
+        sinograms = sinograms[..., shaded[0] :][..., : scan.geometry.detectors]
     wanted, cone, factor = scan.calibration, scan.geometry.cone, binning(scan)
     photons = scan.noise.exposure[0] if scan.noise.exposure else scan.noise.photons
     alive = np.array([np.count_nonzero(np.isfinite(row)) for row in sinograms])
@@ -84,10 +84,8 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
         if wanted.wobble_mm:
             back = -np.array(wanted.wobble_mm)[:, None] / scan.geometry.detector_spacing_mm
             rays = replace(rays, lines=detector.shifted(rays.lines, back))
-        if wanted.scatter_correction:
-            rays = _without_scatter(rays, wanted.scatter_level)
-        if wanted.water_correction:
-            rays = rays.mapped(lambda lines: linearised(lines, scan))
+        if wanted.bends_rays:
+            rays = rays.mapped(lambda lines: linearised(lines, scan, scan.geometry))
         lines[row], variance[row] = _binned(rays.lines[0], rays.variance[0], factor)
         return rays.findings
 
@@ -202,22 +200,29 @@ def _as_one(scan: Scan, rows: list[_Row], photons: np.ndarray | float | None) ->
     return Rays(lines[None], variance[None], scan.geometry, scan.grid, found)
 
 
-def _without_scatter(rays: Rays, known: tuple[float, float] | None) -> Rays:
-    share, power = known or estimate_scatter(rays.probe(0))
-    level = scatter.level(rays.lines[0], share, power)
-    rays = rays.mapped(lambda lines: scatter.remove_scatter(lines, level))
-    return rays.noting(scatter_share=[share])
-
-
 def _all_findings(rows: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
-def linearised(lines: np.ndarray, scan: Scan) -> np.ndarray:
-    """What a beam of one energy would have read."""
+def linearised(lines: np.ndarray, scan: Scan, geometry: ScanGeometry) -> np.ndarray:
+    """What a beam of one energy would have read, with no scatter and in millimetres."""
+    known = scan.calibration
+    lines = lines * known.scale if known.scale else lines
+    if known.scatter_share:
+        lines = scatter.remove_scatter(lines, known.scatter_share, known.scatter_power)
+    if known.hardening or known.bow_tie:
+        thicker = known.bow_tie * bow_tie_profile(geometry)
+        return lines * (1 + known.hardening * lines + thicker) / known.water_level
+    return _as_stated(lines, scan) if known.water_correction else lines
+
+
+def bow_tie_profile(geometry: ScanGeometry) -> np.ndarray:
+    """A body filter's thickness before each detector, from 0 in the middle to 1 at its ends."""
+    return 1 - np.exp(-((np.abs(geometry.distances_mm()) / BOW_TIE_MM) ** 3))
+
+
+def _as_stated(lines: np.ndarray, scan: Scan) -> np.ndarray:
     values, filtration_mm = scan.calibration.water_correction, scan.calibration.filtration_mm
-    if not values:
-        return lines
     if len(values) == 1:
         water_mm = spectrum.water_thickness_mm(lines, values[0], filtration_mm)
         return scan.water_attenuation_per_mm * water_mm

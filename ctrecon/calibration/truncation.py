@@ -13,12 +13,11 @@ from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.filters import is_half_fan
 from ctrecon.operators.joseph import JosephRadon
-from ctrecon.operators.linear import norm
 from ctrecon.operators.total_variation import shrink
 from ctrecon.operators.transform import Radon
 
 OUTLINE_PIXELS, OUTLINE_VIEWS, OUTLINE_STEPS = 56, 48, 400
-OUTLINE_TV, OUTLINE_PUSH, OUTLINE_MOMENTUM = 3e-4, 9e-4, 0.97
+OUTLINE_TV, OUTLINE_PUSH = 3e-4, 9e-4
 # Times water: fat and muscle, with a few ribs.
 OUTER_DENSITY = 1.03
 # Air reads up to this line integral when the beam has drifted since the flat field.
@@ -103,18 +102,14 @@ def _outline(y: torch.Tensor, operator: Radon, geometry: ScanGeometry) -> torch.
     outside = torch.tensor(from_centre > measured_radius_mm(geometry))
     ceiling = torch.where(outside, OUTER_DENSITY, math.inf)
     ceiling[from_centre > grid.extent_mm[0] / 2] = 0
-    probe = torch.ones(1, *operator.image_shape)
-    for _ in range(10):
-        probe = operator.adjoint(operator.forward(probe / norm(probe)))
-    step = 1 / (1.05 * norm(probe))
-    x = ahead = (outside.logical_not() * torch.ones(len(y), *operator.image_shape)).float()
-    dual = x.new_zeros(2, *x.shape)
-    for count in range(OUTLINE_STEPS):
-        descended = ahead + step * operator.adjoint(y - operator.forward(ahead))
+    start = (outside.logical_not() * torch.ones(len(y), *operator.image_shape)).float()
+    dual = start.new_zeros(2, *start.shape)
+
+    def regularised(descended: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         pushed = descended + OUTLINE_PUSH * outside * (x - 0.5) * (x < 1)
-        previous, x = x, shrink(pushed, dual, OUTLINE_TV, 2).minimum(ceiling)
-        ahead = x + min(OUTLINE_MOMENTUM, count / (count + 3)) * (x - previous)
-    return x
+        return shrink(pushed, dual, OUTLINE_TV, 2).minimum(ceiling)
+
+    return coarse.descended(y, operator, start, OUTLINE_STEPS, regularised)
 
 
 def holding_grid(lines: np.ndarray, geometry: ScanGeometry, grid: ImageGrid) -> ImageGrid | None:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from ctrecon.calibration import coarse, detector
 from ctrecon.calibration.applying import spanning_grid
 from ctrecon.calibration.probes import densest, densest_section, probes_of, sections
+from ctrecon.calibration.terms.unlit import shadow
 from ctrecon.errors import InputError
 from ctrecon.geometry import ImageGrid, ScanGeometry
 from ctrecon.intake.cones import default_volume
@@ -24,6 +25,8 @@ from ctrecon.units import LARGEST_LINE_INTEGRAL, WATER_ATTENUATION_PER_MM
 CLINICAL_MATRIX = 512
 # Of an 8-bit picture; and the share of the brightest value below which one is dark.
 LARGEST_GREY, DARK_SHARE = 255, 0.05
+# Noise takes air no further below zero than half of this.
+LEAST_DIP = 0.2
 
 
 def measured_scan(found: Sinograms, options: ScanOptions) -> Scan:
@@ -97,8 +100,7 @@ def _line_integrals(found: Sinograms, options: ScanOptions) -> Stack:
             options.refuse(["flat"], "to a file that has flat fields")
         stack = Stack(counts.shape, lambda i: detector.line_integrals(counts[i], flats[i]))
         if found.are_views:
-            air = np.asarray(flats)[:, 0]
-            stack = counts.swapped().map(lambda view: detector.line_integrals(view, air)).swapped()
+            stack = counts.by_pixel(detector.line_integrals, np.asarray(flats)[:, 0])
     elif flat is not None or (found.holds_counts and not options.scale):
         level = flat if isinstance(flat, float) else detector.air_level(probes_of(counts))
         notes.info("Taking the values as counts, with %.5g in air", level)
@@ -142,6 +144,9 @@ def _asking_for_scale(scan: Scan) -> str:
 
 def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
     sinogram = ndimage.median_filter(sinogram, 5, axes=(1,))  # bad channels are mended later
+    if sinogram.max() < LARGEST_LINE_INTEGRAL:
+        before, after = shadow(np.median(sinogram, axis=0))
+        sinogram = sinogram[:, before : sinogram.shape[1] - after]
     low, high = np.percentile(sinogram, [1, 99.9])
     if _looks_transposed(sinogram):
         raise InputError(
@@ -154,7 +159,10 @@ def _check_values(sinogram: np.ndarray, options: ScanOptions) -> None:
             "the sinogram is highest at the detector's ends, so it probably holds intensities; "
             "give the counts in air as --flat, which may be auto"
         )
-    if low < -max(high, 0) / 2:
+    # Air may read below zero, but the object does not read below air.
+    if low < -LARGEST_LINE_INTEGRAL or (
+        low < -max(high, LEAST_DIP) / 2 and ends > (low + high) / 2
+    ):
         raise InputError(
             f"the sinogram falls to {low:.3g}, but line integrals of attenuation are not "
             "negative; project mu = 0.0192 (1 + HU / 1000) per mm, not HU"

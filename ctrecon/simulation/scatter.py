@@ -1,12 +1,11 @@
 """Scatter that is flat across each view."""
 
 import numpy as np
-from scipy import ndimage
 
 # Rays with a greater line integral have passed through the patient.
 PATIENT_FROM = 0.5
 # However much scatter is claimed, noise must not take a ray below this share of its signal.
-LEAST_PRIMARY = 0.1
+LEAST_PRIMARY = 0.03
 
 
 def level(lines: np.ndarray, share: float, power: float = 1.0) -> np.ndarray:
@@ -20,16 +19,18 @@ def level(lines: np.ndarray, share: float, power: float = 1.0) -> np.ndarray:
     return share * own**power * own.mean(axis=-2, keepdims=True) ** (1 - power)
 
 
-def add_scatter(lines: np.ndarray, share: float) -> np.ndarray:
-    return -np.log(np.exp(-lines) + level(lines, share))
+def add_scatter(lines: np.ndarray, share: float, power: float = 1.0) -> np.ndarray:
+    return -np.log(np.exp(-lines) + level(lines, share, power))
 
 
-def remove_scatter(lines: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+def remove_scatter(lines: np.ndarray, share: float, power: float) -> np.ndarray:
+    """The level is taken anew from a first guess of the rays without it."""
     signal = np.exp(-lines)
-    return -np.log(np.maximum(signal - scatter, LEAST_PRIMARY * signal))
+    for _ in range(2):
+        lines = -np.log(np.maximum(signal - level(lines, share, power), LEAST_PRIMARY * signal))
+    return lines
 
 
-def largest_share(lines: np.ndarray, shape: np.ndarray) -> float:
-    """The multiple of the level `shape` that would be all the signal of the darkest rays."""
-    darkest = np.exp(-ndimage.uniform_filter1d(lines, 5).max(axis=-1, keepdims=True))
-    return float((darkest / np.maximum(shape, 1e-12)).min())
+def largest_share(lines: np.ndarray, power: float) -> float:
+    """That which would leave the darkest rays with nothing."""
+    return float(np.quantile(np.exp(-lines) / (level(lines, 1.0, power) + 1e-30), 0.001))

@@ -85,7 +85,7 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> N
         many = "Some" if job.scan.crosses_slices else dead
         notes.warning("%s dead rays were interpolated and given no weight", many)
     if _count(figures, "bad_channels"):
-        bad = np.flatnonzero(figures["bad_channels"].any(axis=0))
+        bad = np.flatnonzero(figures["bad_channels"].any(axis=0)) + wanted.shadow_columns[0]
         named = ", ".join(map(str, bad[:MOST_NAMED_CHANNELS]))
         notes.warning(
             "Bad channels, counted from 0, were corrected or left out in %s: %s%s",
@@ -96,16 +96,13 @@ def _report_corrections(figures: Mapping[str, np.ndarray], job: TileSolver) -> N
     if _count(figures, "gain_ripple"):
         share = 100 * figures["gain_ripple"].max()
         notes.info("The channels' gains differed by about %.2g %%, and were evened out", share)
-    if _count(figures, "scatter_share"):
-        share = 100 * figures["scatter_share"].mean()
-        notes.info("Scatter of about %.2g %% of the signal behind the object was removed", share)
-    elif wanted.scatter_correction:
+    if wanted.scatter_correction and not wanted.scatter_share:
         notes.warning("No scatter was removed: the views show none, as a round object's never do")
-    if len(wanted.water_correction) == 1:
+    if len(wanted.water_correction) == 1 and not wanted.hardening:
         filters = ", ".join(f"{mm:g}" for mm in wanted.filtration_mm)
         kvp = wanted.water_correction[0]
         notes.info("Corrected for water at %g kVp behind %s mm of aluminium", kvp, filters)
-    elif wanted.water_correction:
+    elif len(wanted.water_correction) > 1:
         notes.info("Corrected for water by the given polynomial")
     if (factor := binning(job.scan)) > 1:
         notes.info("Each %d detectors were joined into one", factor)

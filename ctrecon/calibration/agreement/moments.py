@@ -73,6 +73,10 @@ class Moments:
         scale = 1 / np.where(self._weights, self._weights, np.inf)
         return Residual(values, float(np.linalg.norm(left * scale) / np.linalg.norm(y * scale)))
 
+    def unexplained(self, lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
+        """What no object explains, in deviations of the noise. It is linear in the lines."""
+        return self._left(lines @ self._windows[0] * self._weights, geometry)[0].ravel()
+
     def shifts(self, lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
         """Each view's, in detectors. What a move of the whole object would explain is left out."""
         sums, (points, factor) = self._sums(lines), self._lattice(geometry)

@@ -94,7 +94,7 @@ class Probe:
 
     def _planes(self, scan: Scan, geometry: ScanGeometry, tilt: float) -> np.ndarray:
         lines = self._in_planes(self.sample.lines, geometry, tilt) if tilt else self._level
-        return linearised(lines, scan)
+        return linearised(lines, scan, geometry)
 
     def _in_planes(self, values: np.ndarray, geometry: ScanGeometry, tilt: float) -> np.ndarray:
         columns, heights_mm = np.arange(geometry.detectors), self.sample.level_heights_mm()

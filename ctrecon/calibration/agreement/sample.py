@@ -35,11 +35,13 @@ class Sample:
     heights_mm: np.ndarray
 
     @staticmethod
-    def of(scan: Scan, most_views: int = MOST_VIEWS) -> "Sample":
+    def of(
+        scan: Scan, most_views: int = MOST_VIEWS, most_detectors: int = MOST_DETECTORS
+    ) -> "Sample":
         scan = sections(scan) if scan.geometry.turns_rad else scan
         few = scan.select_views(views := _spread_views(scan, most_views))
         few, heights_mm = _few_rows(few) if few.crosses_slices else _few_slices(few)
-        joined = math.ceil(scan.geometry.detectors / MOST_DETECTORS)
+        joined = math.ceil(scan.geometry.detectors / most_detectors)
         kept = few.calibration.model_dump(include={"channel_correction", "wobble_mm"})
         few = replace(few, calibration=Calibration(**kept, binning=joined))
         rays = corrected(few, np.asarray(few.sinograms))

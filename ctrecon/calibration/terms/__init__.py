@@ -6,18 +6,24 @@ by how well the views agree. `JUDGED` terms need the geometry to be right.
 
 from collections.abc import Callable
 
-from ctrecon.calibration.terms import beam, conventions, gantry, scale
+from ctrecon.calibration.terms import air, beam, conventions, gantry, pixels, scale, unlit
 from ctrecon.calibration.terms.term import Term
 from ctrecon.scan import Scan
 
 Finder = Callable[[Scan], dict[str, object]]
 TermOf = Callable[[Scan], Term | None]
 
-OBSERVED: tuple[Finder, ...] = ()
+OBSERVED: tuple[Finder, ...] = (
+    unlit.collimator,
+    unlit.blank_frames,
+    pixels.dead_columns,
+    pixels.gains,
+    air.air,
+)
 # A simulation knows where its rays passed, so it has no need of these.
 GANTRY: tuple[TermOf, ...] = (
     *(gantry.axis, gantry.direction, gantry.row_order, gantry.pitch, gantry.arc),
     *(gantry.last_view, gantry.distance, gantry.roll, gantry.wobble),
 )
-FITTED: tuple[TermOf, ...] = ()
-JUDGED: tuple[Finder, ...] = (beam.level_scatter, scale.tissue_level, conventions.skimage_centre)
+FITTED: tuple[TermOf, ...] = (beam.scatter, beam.hardening)
+JUDGED: tuple[Finder, ...] = (scale.attenuation, conventions.skimage_centre)

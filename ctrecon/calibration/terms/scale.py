@@ -1,52 +1,120 @@
-"""Whether a patient's tissue reads near water."""
+"""From what the rays read to attenuation: sums per pixel, scatter, hardening, and water's level."""
 
 import math
-from dataclasses import replace
 
-from ctrecon.calibration import coarse, truncation
-from ctrecon.calibration.probes import densest, probes_of, sections
-from ctrecon.calibration.rays import corrected, untruncated
-from ctrecon.operators.filters import covered_arc_rad
+import numpy as np
+
+from ctrecon.calibration.terms import beam, tube
+from ctrecon.calibration.terms.air import ASK_FOR_AIR
+from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Bending
+from ctrecon.calibration.terms.section import Section, Values
+from ctrecon.calibration.tissue import LOG_LEVELS
+from ctrecon.errors import InputError
+from ctrecon.operators.filters import covered_arc_rad, is_limited_arc
 from ctrecon.scan import Scan
-from ctrecon.series import Stack
 from ctrecon.support.notes import notes
 
 # Times water. The bulk of a patient lies between fat and enhanced liver.
 USUAL_TISSUE, TRUNCATED_TISSUE = (0.84, 1.2), 1.2
-# So near the pixel size, a factor is taken to be that.
-PIXEL_FACTOR_WITHIN = 0.13
+# As logarithms: where a right scale may put tissue, before and after the rays are straightened.
+RAW_LEVELS, RIGHT_LEVELS = (-0.15, 0.1), (-0.025, 0.025)
+# Chances: at which a scale is unlikely, and at which it is wrong.
+UNLIKELY, WRONG = 0.02, 1e-3
 
 
-def tissue_level(scan: Scan) -> dict[str, object]:
-    if scan.units != "hu":
+def attenuation(scan: Scan) -> dict[str, object]:
+    section, sources = Section(scan), scan.calibration.sources
+    # What the fit took in was only to keep its geometry right.
+    found: Values = {name: 0.0 for name in beam.STEPS if sources.get(name) == "data"}
+    is_hu = scan.units == "hu"
+    if is_hu and not {"scale", "water_level"} & sources.keys():
+        found |= _per_pixel(section, found)
+    found |= _bends(section, found)
+    _report(found, scan)
+    if is_hu:
+        _check_tissue(section, found)
+    return {**found}
+
+
+def _chance(chances: np.ndarray, levels: tuple[float, float], scale: float = 1.0) -> float:
+    """That tissue lies between those levels once it is scaled."""
+    scaled = LOG_LEVELS + math.log(scale)
+    return float(chances[(levels[0] < scaled) & (scaled < levels[1])].sum())
+
+
+def _per_pixel(section: Section, known: Values) -> Values:
+    """Tissue then reads as water over the pixel's size. Scatter and hardening move it too."""
+    scan, bulk, tissue = section.scan, section.bulk(known), section.tissue(known)
+    chances, is_usual = tissue.chances(), USUAL_TISSUE[0] < bulk < USUAL_TISSUE[1]
+    if not bulk or (is_usual and not tissue.is_patient):
         return {}
-    scan = sections(scan)
-    lines = densest(probes_of(scan.sinograms, 1 if scan.is_simulated else 5))[None]
-    one = replace(scan, sinograms=Stack.of(lines), planes=scan.planes[:1])
-    one = one.select_views(coarse.spread_views(scan.geometry, coarse.MOST_VIEWS))
-    rays = corrected(one, one.sinograms[:1])
-    # What was cut off is a guess, and too small a guess raises the rest.
-    is_cut = truncation.is_cut(rays.lines, rays.geometry)[0]
-    highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if is_cut else 1)
-    rays = untruncated(rays, scan.water_attenuation_per_mm)
-    tissue = coarse.tissue_attenuation_per_mm(rays.lines[0], rays.geometry)
-    level = tissue / scan.water_attenuation_per_mm
-    # A missing wedge takes up to its share of the image's values with it.
-    lowest = USUAL_TISSUE[0] * covered_arc_rad(rays.geometry) / math.pi
-    if not level or lowest <= level <= highest:
+    levels = RIGHT_LEVELS if is_usual else RAW_LEVELS
+    sizes_mm = scan.grid.pixel_size_mm, scan.geometry.ray_spacing_mm
+    pixel_mm = max(sizes_mm, key=lambda mm: round(_chance(chances, levels, mm), 1))
+    if _chance(chances, levels) > UNLIKELY or _chance(chances, levels, pixel_mm) < 0.5:
         return {}
-    pixel_mm = scan.geometry.ray_spacing_mm
-    cure = f"check --pixel-size and --detector-spacing, or give --scale {1 / level:.3g}"
-    if abs(math.log(level * pixel_mm)) < PIXEL_FACTOR_WITHIN:
-        cure = (
-            f"the sums seem to be per pixel, not per millimetre, so give --scale {pixel_mm:.4g}, "
-            "and for scikit-image's also --centering skimage"
+    notes.info("The sums are per pixel, not per millimetre, so they are scaled by %.4g", pixel_mm)
+    return {"scale": pixel_mm}
+
+
+def _bends(section: Section, known: Values) -> Values:
+    scan, bending = section.scan, Bending.of(section, known)
+    simplest = bending.simplest().values if bending else {}
+    if scan.units != "hu" or not beam.is_free(scan, "hardening"):
+        return simplest
+    is_sure = bool(scan.calibration.water_correction) or "hardening" in simplest
+    scatter = {name: value for name, value in simplest.items() if name not in SPECTRUM}
+    seen = bending.solved([*SPECTRUM, *[SCATTER] * bool(scatter)], simplest) if bending else None
+    spectrum = tube.spectrum(section, known | scatter, seen, is_sure=is_sure)
+    if bending and scatter and spectrum:
+        return bending.solved([SCATTER], scatter | spectrum).values
+    return scatter | spectrum
+
+
+def _report(found: Values, scan: Scan) -> None:
+    if share := found.get(SCATTER):
+        notes.info(
+            "Scatter of about %.2g %% of the signal behind the object is removed", 100 * share
         )
-    notes.warning(
-        "Tissue reads about %.0f HU, %.2f times as much as water; %s. "
-        "Other objects want --units attenuation",
-        1000 * (level - 1),
-        level,
-        cure,
-    )
-    return {}
+    if curve := found.get("hardening"):
+        ends, level = found.get("bow_tie"), found.get("water_level")
+        bow_tie = f", and by {100 * ends:.2g} % more at a bow-tie's ends" if ends else ""
+        judge = "the kVp" if scan.calibration.water_correction else "usual tubes"
+        water = f". By {judge} and the tissue, thin water read {1000 * ((level or 1) - 1):+.0f} HU"
+        notes.info(
+            "Beam hardening is undone by p + %.2g p^2%s%s", curve, bow_tie, water * bool(level)
+        )
+
+
+def _check_tissue(section: Section, found: Values) -> None:
+    scan, bulk, tissue = section.scan, section.bulk(found), section.tissue(found)
+    if not bulk:
+        return
+    # What was cut off is a guess, and too small a guess raises the rest.
+    highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if section.is_cut else 1)
+    # A missing wedge takes up to its share of the image's values with it.
+    is_usual = USUAL_TISSUE[0] * covered_arc_rad(section.geometry) / math.pi <= bulk <= highest
+    is_whole = not (section.is_cut or is_limited_arc(section.geometry))
+    chance = _chance(chances := tissue.chances(), RIGHT_LEVELS) if is_whole else 1.0
+    is_guessed = scan.calibration.sources.get("air_profile") == "data"
+    if is_guessed and (chance < UNLIKELY or not is_usual):
+        raise InputError(
+            "the object hides the bow-tie filter's middle, and tissue does not read as water "
+            f"behind the likeliest profile; {ASK_FOR_AIR}"
+        )
+    if chance < WRONG and tissue.is_patient:
+        level = math.exp(LOG_LEVELS[chances.argmax()])
+        raise InputError(
+            f"fat and muscle read {level:.3g} times what they should. Check --pixel-size and "
+            f"--detector-spacing; or give --scale {1 / level:.3g}, the beam's "
+            f"--water-attenuation {level * scan.water_attenuation_per_mm:.3g}, or its kVp as "
+            "--water-correction. --as-stated reconstructs it regardless"
+        )
+    if not is_usual:
+        notes.warning(
+            "Tissue reads about %.0f HU, %.2f times as much as water; check --pixel-size and "
+            "--detector-spacing, or give --scale %.3g. Other objects want --units attenuation",
+            1000 * (bulk - 1),
+            bulk,
+            1 / bulk,
+        )

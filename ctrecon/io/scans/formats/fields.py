@@ -19,7 +19,7 @@ def with_fields(found: Sinograms, flat: Path | None, dark: Path | None) -> Sinog
         if found.darks:
             raise InputError("--dark does not apply to a file that has dark fields; leave it out")
         darks = _field(dark, found)
-        found = replace(found, stack=_less(found.stack, darks, found.are_views), darks=darks)
+        found = replace(found, stack=_less(found.stack, darks), darks=darks)
         found = replace(found, flats=found.flats and _less(found.flats, darks))
     if flat:
         flats = _field(flat, found)
@@ -27,11 +27,8 @@ def with_fields(found: Sinograms, flat: Path | None, dark: Path | None) -> Sinog
     return replace(found, holds_counts=True) if flat or dark else found
 
 
-def _less(counts: Stack, darks: Stack, are_views: bool = False) -> Stack:
-    if are_views:
-        dark = np.asarray(darks)[:, 0]
-        return counts.swapped().map(lambda view: view - dark).swapped()
-    return Stack(counts.shape, lambda row: counts[row] - darks[row])
+def _less(counts: Stack, darks: Stack) -> Stack:
+    return counts.by_pixel(np.subtract, np.asarray(darks)[:, 0])
 
 
 def _field(path: Path, scan: Sinograms) -> Stack:

@@ -1,0 +1,111 @@
+"""What air reads, which should be nothing: a flat field at another exposure, or a bow-tie filter.
+
+The views agree whatever each column adds to all of them, so only rays that miss the object tell.
+"""
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import ndimage
+
+from ctrecon.calibration.coarse import MEDIAN_SECOND_DIFFERENCE
+from ctrecon.calibration.evening import across
+from ctrecon.calibration.lines import curvature, running_median
+from ctrecon.calibration.probes import filled_rows
+from ctrecon.calibration.truncation import LARGEST_DRIFT
+from ctrecon.errors import InputError
+from ctrecon.scan import Scan
+from ctrecon.support.notes import notes
+
+# Line integrals: the least level that matters, and the least range that is a filter's.
+LEAST_LEVEL, LEAST_BOW_TIE = 0.002, 0.2
+# The object begins where the rays rise by this share of its peak, and must then rise steeply.
+OBJECT_SHARE, STEEP_RISE = 0.004, 5.0
+FEWEST_COLUMNS = 3
+# A profile's powers across the detector. It must fit the open columns to this share of its range,
+# and the next one must agree with it behind the object, to within that line integral.
+POWERS = ((0, 1, 2), (0, 1, 2, 4), (0, 1, 2, 4, 6), (0, 1, 2, 3, 4, 6, 8), tuple(range(13)))
+PROFILE_WITHIN, SAME_GUESS = 0.01, 0.1
+ASK_FOR_AIR = "give a scan of air alone, as --flat FILE or among the views as flat.tif"
+
+
+def air(scan: Scan) -> dict[str, object]:
+    rays = np.concatenate(filled_rows(scan)).astype(float)
+    if min(rays.shape) < 2 * FEWEST_COLUMNS:
+        return {}
+    floor, noise = _floor(rays)
+    is_open = _open_columns(
+        floor, 4 * noise + OBJECT_SHARE * (np.quantile(rays, 0.99) - floor.min())
+    )
+    if not is_open.any():
+        return {}
+    seen, place = floor[is_open], across(len(floor))
+    level, span = float(np.median(seen)), float(np.ptp(np.quantile(seen, [0.02, 0.98])))
+    has_profile = "air_profile" in scan.calibration.sources
+    if span > max(LARGEST_DRIFT / 2, 10 * noise) and not has_profile:
+        if (
+            profile := _profile(place, floor, is_open, 2 * noise + PROFILE_WITHIN * span)
+        ) is not None:
+            notes.info(
+                "Air reads %.3f in the middle and %.3f at the ends, as behind a bow-tie filter; "
+                "that is taken off",
+                profile[0],
+                polynomial.polyval([-1, 1], profile).mean(),
+            )
+            return {"air_level": float(profile[0]), "air_profile": (0.0, *profile[1:].tolist())}
+        if span > LEAST_BOW_TIE + 10 * noise:
+            raise InputError(
+                f"air reads {span:.2g} more in some columns than in others, as behind a bow-tie "
+                f"filter, and the object hides the rest of that in every view; {ASK_FOR_AIR}"
+            )
+    # Faint matter, such as a blanket, reads a little too, but not evenly.
+    is_even = span < 6 * noise + abs(level) / 4 or not 0 < level < LARGEST_DRIFT
+    if abs(level) < LEAST_LEVEL + 5 * noise / np.sqrt(len(seen)) or not is_even:
+        return {}
+    notes.info(
+        "Air reads %.3f, as if its flat field had %.3g times the exposure; that is taken off",
+        level,
+        np.exp(min(level, 30)),
+    )
+    return {"air_level": level}
+
+
+def _floor(rays: np.ndarray) -> tuple[np.ndarray, float]:
+    """What each column of (rays, columns) reads when it sees least, and the noise of that."""
+    lowest = np.quantile(rays, 0.03, axis=0)
+    smoothed = running_median(rays, 5)
+    brightest = smoothed <= np.quantile(smoothed, 0.05)
+    deviation = np.median(np.abs(curvature(rays, axis=0)[brightest])) / MEDIAN_SECOND_DIFFERENCE
+    floor = np.nanmedian(np.where(rays <= lowest + 5 * deviation, rays, np.nan), axis=0)
+    outer = running_median(floor, 5) <= np.median(floor)
+    noise = np.median(np.abs(curvature(floor)[outer])) / MEDIAN_SECOND_DIFFERENCE
+    # One bad channel is no edge, and a median keeps a slope as it is.
+    return ndimage.median_filter(floor, 5, mode="nearest"), float(noise)
+
+
+def _open_columns(floor: np.ndarray, tolerance: float) -> np.ndarray:
+    """Those that see air in some view. Inwards a filter gets thinner, and an object thicker."""
+
+    def from_end(values: np.ndarray) -> int:
+        rise = values - np.minimum.accumulate(values)
+        edge = int(np.append(rise > tolerance, True).argmax())
+        if edge == len(rise):
+            return edge
+        is_steep = rise[edge : 2 * edge + FEWEST_COLUMNS].max() > STEEP_RISE * tolerance
+        return edge - 2 if is_steep and edge - 2 >= FEWEST_COLUMNS else 0
+
+    index = np.arange(len(floor))
+    return (index < from_end(floor)) | (index[::-1] < from_end(floor[::-1]))
+
+
+def _profile(
+    place: np.ndarray, floor: np.ndarray, is_open: np.ndarray, tolerance: float
+) -> np.ndarray | None:
+    """The simplest polynomial that fits the open columns, if it is a safe guess for the rest."""
+    if is_open.sum() <= len(POWERS[-1]):
+        return None
+    fits = [polynomial.polyfit(place[is_open], floor[is_open], powers) for powers in POWERS]
+    curves = [polynomial.polyval(place, each) for each in fits]
+    for fit, curve, richer in zip(fits, curves, curves[1:], strict=False):
+        if (curve - floor)[is_open].std() < tolerance and np.abs(curve - richer).max() < SAME_GUESS:
+            return fit
+    return None
