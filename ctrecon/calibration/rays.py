@@ -101,6 +101,10 @@ def completed(scan: Scan, rays: Rays) -> Rays:
     """With guesses where the detector ends too soon, and little weight on rays through metal."""
     if scan.faultless:
         return rays
+    if any(scan.calibration.shadow_columns):
+        rays = _unshaded(
+            rays, [count // binning(scan) for count in scan.calibration.shadow_columns]
+        )
     water, is_cut = scan.water_attenuation_per_mm, truncation.is_cut(rays.lines, rays.geometry)
     if scan.calibration.truncation_correction and is_cut.any():
         rays = untruncated(rays, water)
@@ -240,6 +244,15 @@ def _binned(lines: np.ndarray, variance: np.ndarray, factor: int) -> tuple[np.nd
     # Dead rays must not spoil their bin, so weights are added and not variances.
     weight = factor * detector.binned(1 / variance.clip(min=LEAST_VARIANCE), factor)
     return detector.binned(lines, factor), 1 / weight
+
+
+def _unshaded(rays: Rays, counts: list[int]) -> Rays:
+    """A shadow beside air is guessed to hide air, so that FBP keeps its whole circle."""
+    ends = [n * (not truncation.runs_off(rays.lines, [-k]).any()) for k, n in enumerate(counts)]
+    widths = (0, 0), (0, 0), (ends[0], ends[1])
+    variance = np.pad(rays.variance, widths, constant_values=GUESSED_DEVIATION**2)
+    geometry = rays.geometry.widened(*ends)
+    return replace(rays, lines=np.pad(rays.lines, widths), variance=variance, geometry=geometry)
 
 
 def untruncated(rays: Rays, water_per_mm: float) -> Rays:

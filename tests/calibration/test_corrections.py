@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from skimage.io import imread
-from skimage.transform import radon
 
 from ctrecon import InputError
 from ctrecon.calibration.channels import bad_channels, gain_ripple
@@ -145,30 +144,6 @@ def test_the_filter_stops_at_the_images_nyquist_frequency_without_binning(solve)
     assert psnr_db(found.image) > psnr_db(solve(CLEAN).image) - 1
 
 
-@pytest.mark.parametrize("circle", [False, True], ids=["odd bins", "even bins"])
-def test_scikit_images_sums_are_recognised_and_placed(solve, circle):
-    sinogram = radon(WATER * (1 + TRUTH / 1000), np.arange(36) * 5, circle).T
-    assert "--scale 2.4, and for scikit-image's also --centering" in solve(sinogram).warnings
-    placed, shifted = (
-        solve(sinogram, method="mcg", scale=2.4, centering=name) for name in ("skimage", "astra")
-    )
-    assert not placed.warnings
-    assert psnr_db(placed.image) > psnr_db(solve(CLEAN, method="mcg").image) - 1
-    assert psnr_db(placed.image) > psnr_db(shifted.image) + 3
-
-
-@pytest.mark.parametrize("form", ["kVp", "polynomial"])
-def test_water_correction_undoes_beam_hardening(solve, form):
-    sinogram, water_mm = noisy(hardened(lines() / WATER)), np.arange(400.0)
-    polynomial = np.polynomial.polynomial.polyfit(hardened(water_mm), WATER * water_mm, 3)
-    correction = "120kVp" if form == "kVp" else ",".join(map(str, polynomial))
-    found = solve(sinogram, method="mcg", water_correction=correction)
-    assert bias_hu(solve(sinogram, method="mcg").image) > 30
-    assert abs(bias_hu(found.image)) < 10
-    assert psnr_db(found.image) > psnr_db(solve(CLEAN, method="mcg").image) - 1
-    assert not found.warnings
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -183,17 +158,6 @@ def test_water_correction_undoes_beam_hardening(solve, form):
 def test_a_wrong_correction_is_refused(solve, options, cause):
     with pytest.raises(InputError, match=cause):
         solve(CLEAN, **options)
-
-
-@pytest.mark.parametrize("form", ["by view", "constant"])
-def test_scatter_is_named_and_removed(solve, form):
-    signal = np.exp(-lines())
-    behind = np.ma.array(signal, mask=lines() < 0.5).mean(axis=1, keepdims=True).filled()
-    sinogram = noisy(-np.log(signal + 0.03 * (behind if form == "by view" else behind.mean())))
-    plain, found = solve(sinogram), solve(sinogram, method="mcg", scatter_correction=True)
-    assert bias_hu(plain.image) < -30
-    assert abs(bias_hu(found.image)) < 15
-    assert not found.warnings
 
 
 def test_scatter_that_is_not_there_is_not_removed(solve):

@@ -1,0 +1,153 @@
+"""What changes a ray's reading is found, undone and said, or the run stops."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from skimage.transform import radon
+
+import ctrecon
+from ctrecon import InputError
+from ctrecon.calibration.terms.unlit import shadow
+from ctrecon.calibration.tissue import LOG_LEVELS, Tissue
+from tests.calibration.patient import (
+    BODY,
+    FAN,
+    GRID,
+    PARALLEL,
+    SOFT,
+    WATER,
+    lines,
+    noisy,
+    options_for,
+    psnr_db,
+)
+from tests.phantoms import disc, draw
+
+# Its fat and muscle have a patient's usual -100 and 50 HU, on which a hardened beam's level rests.
+PATIENT = [(0.9, *BODY[0][1:]), (0.15, *BODY[1][1:]), *BODY[2:]]
+EXACT, TRUTH = lines(shapes=PATIENT), 1000 * draw(PATIENT, GRID, 4) - 1000
+ACROSS = np.linspace(-1, 1, PARALLEL.detectors)
+# Five lines for 120 kVp, and NIST's water and aluminium at 40, 50, 60, 80 and 100 keV.
+SHARES = np.array([0.15, 0.25, 0.25, 0.22, 0.13])
+WATER_PER_MM = np.array([0.02683, 0.02269, 0.02059, 0.01837, 0.01707])
+ALUMINIUM_PER_MM = np.array([0.1534, 0.09935, 0.07498, 0.05447, 0.04599])
+
+
+def hardened(exact, aluminium_mm=0.0):
+    shares = SHARES * np.exp(-np.multiply.outer(aluminium_mm, ALUMINIUM_PER_MM))
+    signal = shares * np.exp(-np.multiply.outer(exact / WATER, WATER_PER_MM))
+    return -np.log(signal.sum(axis=-1) / shares.sum(axis=-1))
+
+
+def scattered(exact, share, *, by_view=True):
+    behind = np.ma.array(np.exp(-exact), mask=exact < 0.5).mean(axis=1, keepdims=True).filled()
+    return -np.log(np.exp(-exact) + share * (behind if by_view else behind.mean()))
+
+
+def bias_hu(image):
+    return (image - TRUTH)[SOFT].mean()
+
+
+def found_in(sinogram, geometry=PARALLEL, **options):
+    return ctrecon.calibrate(sinogram, **options_for(geometry) | options)
+
+
+@pytest.mark.parametrize(
+    ("sinogram", "options", "said", "bound_hu"),
+    [
+        (noisy(EXACT) + 0.7, {}, "Air reads 0.700", 1),
+        (noisy(EXACT) - 0.9, {}, "0.407 times the exposure", 1),
+        (noisy(EXACT) + 1.6 * ACROSS**2, {}, "1.600 at the ends", 2),
+        (noisy(EXACT + 6 * (np.abs(ACROSS + 0.01) > 0.95)), {}, "first 5 and last 7 columns", 1),
+        (noisy(scattered(EXACT, 0.02)), {}, "Scatter of about 2 %", 2),
+        (noisy(scattered(EXACT, 0.04, by_view=False)), {}, "Scatter of about 4 %", 3),
+        (noisy(hardened(EXACT)), {}, "Beam hardening", 15),
+        (noisy(hardened(EXACT)), {"water_correction": "120kVp"}, "Beam hardening", 10),
+        (noisy(hardened(EXACT, 8 + 60 * ACROSS**2)), {"water_correction": 120}, "bow-tie", 10),
+    ],
+    ids=[
+        "air",
+        "dim flat",
+        "bow-tie",
+        "shadow",
+        "scatter",
+        "even scatter",
+        "hard",
+        "kVp",
+        "filter",
+    ],
+)
+def test_a_fault_is_undone_and_said(solve, sinogram, options, said, bound_hu):
+    found, clean = solve(sinogram, **options), solve(noisy(EXACT), as_stated=True)
+    assert said in "".join(found.notes) and not found.warnings
+    assert abs(bias_hu(found.image) - bias_hu(clean.image)) < bound_hu
+    assert psnr_db(found.image, TRUTH) > psnr_db(clean.image, TRUTH) - 0.3
+
+
+def test_a_stated_polynomial_is_kept(solve):
+    water = WATER * np.arange(400.0)
+    polynomial = np.polynomial.polynomial.polyfit(hardened(water), water, 3)
+    found = solve(noisy(hardened(EXACT)), water_correction=",".join(map(str, polynomial)))
+    assert abs(bias_hu(found.image)) < 5 and "undone" not in "".join(found.notes)
+
+
+@pytest.mark.parametrize("circle", [False, True], ids=["odd bins", "even bins"])
+def test_scikit_images_sums_are_recognised_and_placed(circle):
+    found = found_in(radon(WATER * (1 + TRUTH / 1000), np.arange(36) * 5, circle).T)
+    assert (found.scale, found.centering, found.hardening) == (2.4, "skimage", 0)
+
+
+def test_blank_frames_are_named_and_left_out(solve):
+    sinogram = noisy(lines(FAN, PATIENT))
+    sinogram[7], sinogram[20] = 0, np.log(1e6)
+    found = solve(sinogram, FAN)
+    assert "7 (air), 20 (no beam)" in "".join(found.notes)
+    assert abs(bias_hu(found.image)) < 5
+
+
+@pytest.mark.parametrize(
+    ("sinogram", "cause"),
+    [
+        (noisy(EXACT) * 1.3, r"--scale 0\.7[67]"),
+        (noisy(EXACT) + 2 * (1 - np.exp(-((ACROSS / 0.45) ** 4))), "--flat FILE"),
+    ],
+    ids=["another scale", "a bow-tie that the patient hides"],
+)
+def test_what_cannot_be_undone_stops_the_run(sinogram, cause):
+    with pytest.raises(InputError, match=cause):
+        found_in(sinogram)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "options"),
+    [
+        (disc(100, value=1.12), {}),
+        ([*disc(110), *disc(60, 20, value=0.16)], {}),
+        ([*disc(40, 30, value=3), *disc(9, 40, 10, value=8)], {"units": "attenuation"}),
+    ],
+    ids=["acrylic", "water around a denser core", "aluminium with a pin"],
+)
+def test_what_is_no_patient_is_left_alone(shapes, options):
+    found = found_in(noisy(lines(shapes=shapes)), **options)
+    assert found.sources.keys() <= {"water_attenuation_per_mm"}
+
+
+def test_a_stored_beam_serves_a_scan_that_cannot_show_it(solve, tmp_path):
+    found_in(noisy(hardened(EXACT)), out=(rig := tmp_path / "rig.json"))
+    few = replace(PARALLEL, angles_rad=PARALLEL.angles_rad[::9])
+    water = [noisy(spoil(lines(few, disc(100)))) for spoil in (hardened, np.asarray)]
+    found, clean = solve(water[0], calibration=rig), solve(water[1], as_stated=True)
+    assert abs((found.image - clean.image)[62:82, 62:82].mean()) < 15
+
+
+@pytest.mark.parametrize("level", [0.6, 0.93, 1.08, 2.5])
+def test_fat_and_muscle_tell_an_images_scale(level):
+    tissue = Tissue.of(level * (1 + TRUTH / 1000))
+    assert np.exp(LOG_LEVELS[tissue.chances().argmax()]) == pytest.approx(level, rel=0.02)
+
+
+def test_a_shadow_takes_its_penumbra_and_a_cut_patient_is_none():
+    profile = np.concatenate([[6, 6, 6, 4, 1, 0.3], np.zeros(194)])
+    assert (shadow(profile), shadow(profile[::-1])) == ((6, 0), (0, 6))
+    assert shadow(EXACT[0, 60:150]) == (0, 0)
