@@ -290,3 +290,8 @@ def test_samples_hold_the_phantoms_and_metal_that_are_asked_for(tmp_path, kind):
         assert (hu.max() > 3000) == (kind == "metal")
         is_flat = np.abs(np.diff(hu))[hu[..., 1:] > -900] < 0.01
         assert kind == "metal" or is_flat.mean() > 0.2
+
+
+def test_it_trains_on_more_views_than_the_pixels_tell_apart(train):
+    dense = {"solver.views": [200, 200], "solver.ideal_share": 0, "solver.steps": {"fast": 2}}
+    assert ctrecon.load_prior(train("run", dense | {"images": 1})).schedules["fast"]
