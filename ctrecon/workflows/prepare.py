@@ -79,7 +79,8 @@ def prepare(source: PathLike, options: PrepareOptions) -> Prepared:
                     options.progress(done, total)
 
         with replacing(out) as draft, ThreadPoolExecutor(workers) as pool:
-            write_dataset(draft, records(pool), credit=settings.credit, channels=3 if photos else 1)
+            stored = settings.model_dump(include={"credit", "step_hu"})
+            write_dataset(draft, records(pool), channels=3 if photos else 1, **stored)
             if not slices:
                 found = count_reasons(skipped) or "no files"
                 raise InputError(

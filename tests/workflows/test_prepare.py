@@ -242,3 +242,12 @@ def test_volumes_of_every_format_are_stored_and_masks_are_not(tmp_path):
     assert_array_equal(Split(tmp_path / "data.h5", "train").image(1), hu[1].clip(-1000))
     sized = prepare(tmp_path / "in", out=tmp_path / "more.h5", **sizes)
     assert (sum(sized.patients.values()), sum(sized.slices.values())) == (4, 10)
+
+
+def test_a_packed_data_set_is_smaller_and_within_half_a_step(tmp_path):
+    hu = np.random.default_rng(0).normal(40, 20, (4, 256, 256)).round()
+    save(ct_slices(hu), tmp_path / "ct" / "train")
+    prepare(tmp_path / "ct", out=tmp_path / "packed.h5", recipe=RECIPES / "packed.toml")
+    split = Split(tmp_path / "packed.h5", "train")
+    assert np.abs([split.image(index) for index in range(4)] - hu).max() == 2
+    assert (tmp_path / "packed.h5").stat().st_size < hu.size

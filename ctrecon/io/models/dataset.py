@@ -37,9 +37,19 @@ Record = tuple[str, int, ImageGrid, np.ndarray, *tuple[float, ...]]
 
 
 def write_dataset(
-    path: Path, records: Iterable[Record], *, credit: str = "", channels: int = 1
+    path: Path,
+    records: Iterable[Record],
+    *,
+    credit: str = "",
+    channels: int = 1,
+    step_hu: int = 0,
 ) -> None:
-    """Stream records of (split, patient number, grid, HU image, and any height) to `path`."""
+    """Stream records of (split, patient number, grid, HU image, and any height) to `path`.
+
+    With `step_hu`, pixels are rounded to its multiples and compressed.
+    """
+    packing = {"compression": "gzip", "shuffle": True} if step_hu else {}
+    step = max(1, step_hu)
     tables: dict[str, list[tuple[Any, ...]]] = {}
     heights: dict[str, list[float]] = {}
     with create_hdf5(path, "dataset") as (file, check_written):
@@ -55,11 +65,12 @@ def write_dataset(
                     maxshape=(None,),
                     chunks=(CHUNK_PIXELS,),
                     fletcher32=True,
+                    **packing,
                 )
             pixels = file[f"{split}/pixels"]
             start = len(pixels)
             pixels.resize((start + image.size,))
-            pixels[start:] = image.round().astype("<i2").ravel()
+            pixels[start:] = (step * (image / step).round()).astype("<i2").ravel()
             spacing = grid.row_spacing_mm, grid.column_spacing_mm
             tables[split].append((start, *grid.shape, *spacing, patient))
             heights.setdefault(split, []).extend(height_mm or [math.nan])

@@ -26,6 +26,7 @@ class Preparation(Table):
     """Patterns are regular expressions, sought in a series' path and then in its PatientName."""
 
     size: int | None = Field(None, ge=1, le=MAX_MATRIX)
+    step_hu: int = Field(0, ge=0, le=16)  # above 0, pixels are rounded to it and compressed
     include: str | None = None
     exclude: str | None = None
     patient: str | None = None  # its first group, or its whole match, stands for the PatientID
