@@ -18,7 +18,7 @@ from ctrecon.geometry import ScanGeometry
 WHOLE_BLURS, CUT_BLURS, MOST_STEPS = 6.5, 10, 13
 # Seen through the detector, any wider object looks like one that reaches this much further.
 WHOLE_REACH, CUT_REACH = 1.05, 1.5
-LEAST_BLUR, BLUR_REACH, STEP_BLURS = 1.5, 3.0, 0.9
+LEAST_BLUR, BLUR_REACH, STEP_BLURS, AIR_BLURS = 1.5, 3.0, 0.9, 2.5
 # Even so faint a part of the object must not be cut off unawares.
 FAINT_SHARE = 0.01
 # What the lattice itself leaves of exact data, as a share of their peak.
@@ -42,7 +42,9 @@ class Moments:
         self._blur = blur = max(
             LEAST_BLUR, self.radius_mm(geometry) / geometry.ray_spacing_mm / blurs
         )
-        self._centres = np.arange(self._ends[0] - blur / 2, self._ends[1] + blur, blur)
+        # Air beside the object must be seen too, or points could hide there from some views.
+        before, after = self._ends + blur * np.where(is_cut.any(axis=0), 0.5, AIR_BLURS) * [-1, 1]
+        self._centres = np.arange(before, after + blur / 2, blur)
         away = (np.arange(geometry.detectors)[:, None] - self._centres) / blur
         # A window, and its first two derivatives by the place of what it looks at.
         self._windows = _bell(away) * np.array([away**0, -away / blur, (away**2 - 1) / blur**2])

@@ -67,19 +67,19 @@ class Probe:
         return found | {name: residual for name, residual in others.items() if residual}
 
     def wobble_mm(self, values: Values) -> np.ndarray:
-        """Of the sample's views, from their mean."""
+        """Of the sample's views, without what a move of the axis or of the object explains."""
         scan, geometry, tilt = self._tried(values)
         shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
-        return (shifts - shifts.mean()) * geometry.detector_spacing_mm
+        swing = _swing(geometry)
+        return (shifts - swing @ np.linalg.lstsq(swing, shifts)[0]) * geometry.detector_spacing_mm
 
     def likely_offsets_mm(self) -> list[float]:
         """Where the centre of mass swings about, and what mirrors the mean view or the end ones."""
         geometry, lines = binned_geometry(self.sample.geometry, self.sample.joined), self._level
-        columns, angles = np.arange(geometry.detectors), geometry.turned_rad
+        columns = np.arange(geometry.detectors)
         centroids = lines.sum(axis=0) @ columns / (lines.sum(axis=(0, 2)) + 1e-30)
-        swing = np.column_stack([angles**0, np.cos(angles), np.sin(angles)])
         found = [
-            np.linalg.lstsq(swing, centroids)[0][0],
+            np.linalg.lstsq(_swing(geometry), centroids)[0][0],
             mirror(self._symmetry.slopes, self._symmetry.slopes),
             mirror(slopes(lines[:, 0]), slopes(lines[:, -1])),
         ]
@@ -99,3 +99,9 @@ class Probe:
     def _in_planes(self, values: np.ndarray, geometry: ScanGeometry, tilt: float) -> np.ndarray:
         columns, heights_mm = np.arange(geometry.detectors), self.sample.level_heights_mm()
         return read(values, self.sample.places(geometry, tilt, columns, heights_mm))
+
+
+def _swing(geometry: ScanGeometry) -> np.ndarray:
+    """Any point's path across the detector is about a sum of these three columns."""
+    angles = geometry.turned_rad
+    return np.column_stack([angles**0, np.cos(angles), np.sin(angles)])
