@@ -1,13 +1,16 @@
 """The calibration stage: what the user, the file and the rays themselves say of the scanner."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ctrecon.calibration import terms
-from ctrecon.calibration.agreement.misfit import Misfit, gain, is_within
+from ctrecon.calibration.agreement.misfit import Misfit, gain, in_units_of, is_within
 from ctrecon.calibration.agreement.probe import Probe, can_probe
 from ctrecon.calibration.applying import as_measured, calibrated
 from ctrecon.calibration.probes import densest_section, sections
@@ -19,34 +22,62 @@ from ctrecon.io.scans.calibration_file import read_calibration
 from ctrecon.options.scan import Corrections, ScanOptions
 from ctrecon.scan import Scan
 from ctrecon.scanner import Calibration
-from ctrecon.support.notes import notes
+from ctrecon.support.notes import holding_notes, notes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 
 # Views disagree past the share that a moving patient leaves, and past so many times their noise.
 # The larger the share, the less it takes of that.
 LARGEST_SHARES, CONTRADICTORY = {"moments": 0.02, "twins": 0.08}, 10.0
-# The other order of the axes must leave this much less.
-ORDER_GAIN = 2.0
+# The other order of the axes must leave this much less. What nothing tests counts as that share.
+ORDER_GAIN, UNTESTED_SHARE = 2.0, 0.02
+# These can make the given order look unlikely, and are soon tried.
+QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
+# An arc is loose below the first; or the second, if the axis is that share of the width aside.
+LOOSE_ARC_DEG, LOOSE_HALF_FAN_DEG, HALF_FAN_OFFSET = 150, 330, 0.2
+
+
+class Reading(NamedTuple):
+    """What one order of the array's axes makes of a scan. Its notes wait until it is chosen."""
+
+    known: Calibration
+    held: list[logging.LogRecord]
+    model: Sequence[Term] = ()
+    fit: Fit = Fit({}, {})
+    error: InputError | None = None
+    is_loose: bool = False
+
+    @property
+    def is_tested(self) -> bool:
+        return bool(self.fit.misfit) and not self.is_loose
+
+    @property
+    def agrees(self) -> bool:
+        return self.is_tested and is_within(self.fit.misfit, SUSPECT)
+
+    @property
+    def left(self) -> float:
+        """The share of the views that nothing explains."""
+        if self.is_tested:
+            return min(each.share for each in self.fit.misfit.values())
+        return 1.0 if self.error else UNTESTED_SHARE
 
 
 def calibrate(scan: Scan, options: ScanOptions) -> Calibration:
     """Stops where the rays contradict what was stated, or each other."""
     known = _stated(scan, options)
-    is_sought = not (options.as_stated or scan.faultless)
-    if is_sought and _is_views_first(scan, known):
-        notes.info("The array's axes are (views, rows, detectors), so the first two are swapped")
-        known = known.knowing("data", views_first=True)
-    for find in terms.OBSERVED * is_sought:
-        known = known.knowing("data", **find(calibrated(scan, known)))
-    if options.units == "attenuation" and known.water_attenuation_per_mm is None:
-        if len(options.water_correction) == 1:
-            raise InputError("a kVp's --water-correction is for HU; give --water-attenuation too")
-        bulk = _bulk_attenuation_per_mm(sections(calibrated(scan, known))) or 1.0
-        notes.info("Solving as if the object's bulk, %.3g per mm, were water", bulk)
-        known = known.knowing("data", water_attenuation_per_mm=bulk)
-    if is_sought:
-        known = _fitted(scan, known, seeks_axis=options.center_offset_mm == "auto")
-    for find in terms.JUDGED * is_sought:
+    if options.as_stated or scan.faultless:
+        return _with_water(scan, known, options)
+    known, held, model, fit, error, _ = _best_reading(scan, known, options)
+    for entry in held:
+        notes.handle(entry)
+    if error:
+        raise error
+    _check(fit, model)
+    for term in model:
+        if term.name in fit.values and (line := term.says(fit.values[term.name])):
+            notes.info("%s", line)
+    known = known.knowing("data", **fit.values)
+    for find in terms.JUDGED:
         known = known.knowing("data", **find(calibrated(scan, known)))
     return known
 
@@ -79,60 +110,94 @@ def _stated(scan: Scan, options: ScanOptions) -> Calibration:
     return known
 
 
-def _is_views_first(scan: Scan, known: Calibration) -> bool:
-    if not conventions.may_be_views_first(scan):
-        return False
-
-    def left(order: Calibration) -> float:
-        """The share of the views that no gantry explains, or all if they cannot be tested."""
-        if not can_probe(measured := as_measured(scan, order)):
-            return 1.0
-        misfit = Search(Probe(measured), _terms_of(measured, terms.GANTRY)).best().misfit
-        if misfit and is_within(misfit, SUSPECT):
-            return 0.0
-        return min((residual.share for residual in misfit.values()), default=1.0)
-
-    as_given = left(known) if can_probe(scan) else LARGEST_SHARES["moments"]
-    return as_given > 0 and ORDER_GAIN * left(known.knowing("data", views_first=True)) < as_given
-
-
-def _terms_of(scan: Scan, table: Sequence[terms.TermOf]) -> list[Term]:
-    return [term for term_of in table if (term := term_of(scan))]
-
-
-def _fitted(scan: Scan, known: Calibration, *, seeks_axis: bool) -> Calibration:
-    measured = as_measured(scan, known)
-    model = _terms_of(measured, terms.GANTRY * (not scan.is_simulated) + terms.FITTED)
-    if seeks_axis:
-        needed = "the views do not show where the axis lies; give --center-offset in millimetres"
-        free = replace(measured, calibration=Calibration(), assumed=frozenset(["center_offset_mm"]))
-        model = [replace(gantry.axis(free), required=needed), *model[1:]]
-    if not can_probe(measured):
-        _check(Fit({}, {}), model)
+def _with_water(scan: Scan, known: Calibration, options: ScanOptions) -> Calibration:
+    if options.units != "attenuation" or known.water_attenuation_per_mm:
         return known
-    search = Search(Probe(measured), model)
+    if len(options.water_correction) == 1:
+        raise InputError("a kVp's --water-correction is for HU; give --water-attenuation too")
+    bulk = _bulk_attenuation_per_mm(sections(calibrated(scan, known))) or 1.0
+    notes.info("Solving as if the object's bulk, %.3g per mm, were water", bulk)
+    return known.knowing("data", water_attenuation_per_mm=bulk)
+
+
+def _best_reading(scan: Scan, known: Calibration, options: ScanOptions) -> Reading:
+    """A search in the wrong order of the axes is long, so the likelier order comes first."""
+    read, swapped = partial(_reading, scan, options), known.knowing("data", views_first=True)
+    if "views_first" not in scan.assumed or len(scan.sinograms) < 2:
+        return read(known)
+    if conventions.looks_views_first(scan) and not read(known, is_quick=True).agrees:
+        other = read(swapped)
+        if other.agrees and "gantry_arc_deg" not in other.fit.values:
+            return other
+        own = read(known)
+    else:
+        own = read(known)
+        if own.agrees or own.left < UNTESTED_SHARE or not can_probe(scan):
+            return own
+        if not (other := read(swapped)).agrees:
+            return own
+    return other if ORDER_GAIN * other.left < own.left else own
+
+
+def _reading(
+    scan: Scan, options: ScanOptions, known: Calibration, *, is_quick: bool = False
+) -> Reading:
+    with holding_notes() as held:
+        if known.views_first:
+            notes.info("The array's axes are (views, rows, detectors), so two are swapped")
+        try:
+            for find in terms.OBSERVED:
+                known = known.knowing("data", **find(calibrated(scan, known)))
+            known = _with_water(scan, known, options)
+            model = _model(measured := as_measured(scan, known), options)
+            fit = _fitted(measured, [t for t in model if t.name in QUICK_TERMS or not is_quick])
+        except InputError as error:
+            return Reading(known, held, error=error)
+    return Reading(known, held, model, fit, is_loose=_is_loose(measured, fit))
+
+
+def _model(scan: Scan, options: ScanOptions) -> list[Term]:
+    table = terms.GANTRY * (not scan.is_simulated) + terms.FITTED
+    model = [term for term_of in table if (term := term_of(scan))]
+    if options.center_offset_mm != "auto":
+        return model
+    needed = "the views do not show where the axis lies; give --center-offset in millimetres"
+    free = replace(scan, calibration=Calibration(), assumed=frozenset(["center_offset_mm"]))
+    axis = replace(gantry.axis(free), required=needed)
+    return [axis, *(term for term in model if term.name != axis.name)]
+
+
+def _fitted(scan: Scan, model: Sequence[Term]) -> Fit:
+    if not can_probe(scan):
+        return Fit({}, {})
+    search = Search(Probe(scan), model)
     fit = search.best()
-    if wobble := next((term for term in model if term.name == "wobble_mm"), None):
-        fit = _steadied(search, fit, model, wobble) or fit
-    _check(fit, model)
-    for term in model:
-        if term.name in fit.values and (line := term.says(fit.values[term.name])):
-            notes.info("%s", line)
-    return known.knowing("data", **fit.values)
+    wobble = next((term for term in model if term.name == "wobble_mm"), None)
+    return (wobble and _steadied(search, fit, model, wobble)) or fit
 
 
 def _steadied(search: Search, fit: Fit, model: Sequence[Term], wobble: Term) -> Fit | None:
     """Steadied views meet conditions that wandering ones cannot, so all is fitted anew."""
     scan = search.probe.scan
-    if is_within(fit.misfit, AGREES) or not search.probe.has_planes:
+    if is_within(fit.misfit, AGREES):
         return None
     wandering = search.wandering(fit, math.sqrt(wobble.gain))
     if not (wandering and (shifts_mm := gantry.shifts_mm(scan, wandering.values))):
         return None
     near = {name: v for name, v in (fit.values | wandering.values).items() if name != wobble.name}
-    values, misfit = Search(Probe(scan.correcting(wobble_mm=shifts_mm)), model).best(near)
-    is_better = gain(fit.misfit, misfit) > wobble.gain
-    return Fit(values | {wobble.name: shifts_mm}, misfit) if is_better else None
+    steady = Search(Probe(scan.correcting(wobble_mm=shifts_mm)), model).best(near)
+    is_better = gain(
+        in_units_of(steady.misfit, fit.misfit), steady.misfit
+    ) > wobble.gain and not _is_loose(scan, steady)
+    return Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit) if is_better else None
+
+
+def _is_loose(scan: Scan, fit: Fit) -> bool:
+    """Whether it took an arc so short that any slow change passes for turning."""
+    width_mm = scan.geometry.detectors * scan.geometry.detector_spacing_mm
+    is_aside = abs(fit.values.get("center_offset_mm", 0)) > HALF_FAN_OFFSET * width_mm
+    least_deg = LOOSE_HALF_FAN_DEG if is_aside else LOOSE_ARC_DEG
+    return fit.values.get("gantry_arc_deg", least_deg) < least_deg
 
 
 def _check(fit: Fit, model: Sequence[Term]) -> None:

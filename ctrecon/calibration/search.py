@@ -16,7 +16,7 @@ from ctrecon.calibration.terms.term import Term
 
 # Times the noise: the misfit that is left alone, and that which a nearby value may not explain.
 AGREES, SUSPECT = 1.0, 2.0
-MOST_STEPS, LEAST_PROGRESS = 8, 1.01
+MOST_STEPS, LEAST_PROGRESS, LEAST_GAIN = 8, 1.01, 1.15
 # What is stated yields only to this much more gain, and to a change of so many steps.
 STATED_GAIN, STATED_STEPS = 1.5, 4
 # A simpler value may fit this much worse than the fitted one.
@@ -47,8 +47,11 @@ class Search:
             return self._usual
         best = self._usual
         for seed in self._seeds() if near is None else [self._fit(self._required | near)]:
-            fit = self._pruned(self._refined(self._fit(self._free | seed.values)))
-            best = max(best, fit, key=self._worth) if self._is_told(fit) else best
+            fit = self._refined(self._fit(self._free | seed.values))
+            # Dropping terms takes longest, and gains nothing.
+            if gain(self._usual.misfit, fit.misfit) > LEAST_GAIN * self._worth(best):
+                fit = self._pruned(fit)
+                best = fit if self._worth(fit) > self._worth(best) and self._is_told(fit) else best
             if is_within(best.misfit, SUSPECT) and self._required.keys() <= best.values.keys():
                 break
         return best

@@ -37,5 +37,15 @@ def gain(before: Misfit, after: Misfit) -> float:
     )
 
 
+def in_units_of(other: Misfit, misfit: Misfit) -> Misfit:
+    """With the noise that another probe estimated: views that jump about also look noisier."""
+    return {
+        name: Residual(other[name].values * own.share / other[name].share, own.share)
+        if name in other and other[name].share
+        else own
+        for name, own in misfit.items()
+    }
+
+
 def is_within(misfit: Misfit, size: float) -> bool:
     return all(residual.size < size for residual in misfit.values())

@@ -59,9 +59,10 @@ class Probe:
         if self.has_planes:
             lines = self._planes(scan, geometry, tilt)
             found["moments"] = self._moments.residual(lines, geometry, wanders=wanders)
+        radius_mm, is_free = self._moments.radius_mm(geometry), wanders and self.has_planes
         others = {
-            "twins": not wanders
-            and self._twins.residual(geometry, tilt, self._moments.radius_mm(geometry)),
+            "twins": not is_free
+            and self._twins.residual(geometry, tilt, radius_mm, wanders=wanders),
             "symmetry": not wanders and self._symmetry.residual(geometry, tilt),
         }
         return found | {name: residual for name, residual in others.items() if residual}
@@ -69,7 +70,10 @@ class Probe:
     def wobble_mm(self, values: Values) -> np.ndarray:
         """Of the sample's views, without what a move of the axis or of the object explains."""
         scan, geometry, tilt = self._tried(values)
-        shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
+        if self.has_planes:
+            shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
+        else:
+            shifts = self._twins.shifts(geometry, tilt, self._moments.radius_mm(geometry))
         swing = _swing(geometry)
         return (shifts - swing @ np.linalg.lstsq(swing, shifts)[0]) * geometry.detector_spacing_mm
 

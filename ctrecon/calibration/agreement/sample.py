@@ -84,6 +84,8 @@ def turns_steadily(geometry: ScanGeometry) -> bool:
 def _spread_views(scan: Scan, most: int) -> list[int]:
     """Over a circle from its first view to its last, or over a few turns in a helix's middle."""
     geometry, views = scan.geometry, np.array(kept_views(scan))
+    if geometry.is_helical and most >= len(views):
+        return views.tolist()
     if geometry.is_helical:
         turns = (geometry.turned_rad[views] - np.median(geometry.turned_rad)) / math.tau
         views = views[np.abs(turns) <= max(MOST_TURNS / 2, np.abs(turns).min())]

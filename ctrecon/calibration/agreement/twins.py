@@ -5,9 +5,11 @@ places of the source.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
 
 from ctrecon.calibration.agreement.misfit import Residual
 from ctrecon.calibration.agreement.sample import Sample, read
@@ -21,6 +23,18 @@ LARGEST_GAP_RAD = math.radians(1.6)
 BLUR, MARGIN = 1.0, 2
 # What interpolation gets wrong, as a share of the curvature: on the detector, and between views.
 PIXEL_ERROR, VIEW_ERROR, LEAST_ERROR = 0.15, 0.08, 3e-4
+# In detectors: a view's likely shift, and how far apart each round of its search takes slopes.
+LIKELY_SHIFT, SHIFT_STEPS = 1.0, (1.5, 0.5, 0.5)
+
+
+class _Pairs(NamedTuple):
+    """Of (planes, views, lines). Each `counts` up to once, and comes again in view `later`."""
+
+    own: np.ndarray
+    differences: np.ndarray
+    variance: np.ndarray
+    counts: np.ndarray
+    later: np.ndarray
 
 
 class Twins:
@@ -33,13 +47,49 @@ class Twins:
         noise = sample.variance / (2 * math.sqrt(math.pi) * BLUR) + (LEAST_ERROR * lines.max()) ** 2
         self._variance = noise + ndimage.uniform_filter(rough, (1, 3, 5)).clip(min=1e-30)
 
-    def residual(self, geometry: ScanGeometry, tilt: float, radius_mm: float) -> Residual | None:
+    def residual(
+        self, geometry: ScanGeometry, tilt: float, radius_mm: float, *, wanders: bool
+    ) -> Residual | None:
+        """If the axis `wanders`, each view may lie wherever it fits best."""
+        shifts = self.shifts(geometry, tilt, radius_mm) if wanders else np.zeros(geometry.views)
+        if (pairs := self._pairs(geometry, tilt, radius_mm, shifts)) is None:
+            return None
+        own, differences = (each * np.sqrt(pairs.counts) for each in (pairs.own, pairs.differences))
+        share = np.linalg.norm(differences) / (np.linalg.norm(own) + 1e-30)
+        deviation = np.sqrt(pairs.variance * pairs.counts.sum())
+        return Residual((differences / deviation).ravel(), float(share))
+
+    def shifts(self, geometry: ScanGeometry, tilt: float, radius_mm: float) -> np.ndarray:
+        """Each view's, in detectors. A pair differs by its slope times the sum of both shifts."""
+        shifts, views = np.zeros(geometry.views), sparse.eye_array(geometry.views, format="csr")
+        for step in SHIFT_STEPS:
+            here, behind, ahead = (
+                self._pairs(geometry, tilt, radius_mm, shifts + by) for by in (0, -step, step)
+            )
+            if not (here and behind and ahead):
+                break
+            slopes = (ahead.differences - behind.differences) / (4 * step)
+            weighed = slopes * here.counts / here.variance
+            weights, pull = ((weighed * x).sum(axis=0).ravel() for x in (slopes, here.differences))
+            later = here.later.clip(0, geometry.views - 1).ravel()
+            before = later.astype(int).clip(max=geometry.views - 2)
+            part = sparse.diags_array(later - before)
+            both = views[np.arange(geometry.views).repeat(LINES_A_VIEW)] + views[before]
+            both += part @ (views[before + 1] - views[before])
+            normal = both.T @ sparse.diags_array(weights) @ both + views / LIKELY_SHIFT**2
+            shifts -= spsolve(normal.tocsc(), both.T @ pull + shifts / LIKELY_SHIFT**2)
+        return shifts
+
+    def _pairs(
+        self, geometry: ScanGeometry, tilt: float, radius_mm: float, shifts: np.ndarray
+    ) -> _Pairs | None:
         steady = geometry.distances_mm()
         reach = min(-steady[MARGIN], steady[-1 - MARGIN], radius_mm)
         if reach < geometry.ray_spacing_mm:
             return None
         columns, normals = _lines_at(np.linspace(-reach, reach, LINES_A_VIEW), geometry)
         later, earlier = (_views_at(normals[:, ::-1], normals + way) for way in (math.pi, -math.pi))
+        columns += shifts[:, None]
         # A line is read in its first view, and between two of the views that face that one.
         own, own_variance, is_seen = self._aimed(geometry, tilt, columns, later)
         faced = np.array(self._aimed(geometry, tilt, columns, earlier))[..., ::-1]
@@ -48,10 +98,7 @@ class Twins:
         counts = is_seen * is_faced.clip(0, 1) * (2 - 2 * gap / LARGEST_GAP_RAD).clip(0, 1)
         if counts.sum() < FEWEST_LINES:
             return None
-        differences = (own - other) * np.sqrt(counts)
-        deviation = np.sqrt((own_variance + other_variance.clip(min=0)) * counts.sum())
-        share = np.linalg.norm(differences) / (np.linalg.norm(own * np.sqrt(counts)) + 1e-30)
-        return Residual((differences / deviation).ravel(), float(share))
+        return _Pairs(own, own - other, own_variance + other_variance.clip(min=0), counts, later)
 
     def _aimed(
         self, geometry: ScanGeometry, tilt: float, columns: np.ndarray, views: np.ndarray

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctrecon.calibration.probes import probes_of
+from ctrecon.calibration.probes import PROBED_SLICES, probes_of
 from ctrecon.scan import Scan
 from ctrecon.support.notes import notes
 
@@ -12,17 +12,17 @@ SKIMAGE_OFFSET_WITHIN = 0.15
 ROUNDING = 1e-5
 
 
-def may_be_views_first(scan: Scan) -> bool:
+def looks_views_first(scan: Scan) -> bool:
     """Turning changes a view's shape and hardly its mass. From row to row, both change."""
-    if "views_first" not in scan.assumed or len(scan.sinograms) < 2:
-        return False
     planes = np.nan_to_num(probes_of(scan.sinograms), posinf=0, neginf=0)
+    planes = planes[:, :: max(1, planes.shape[1] // PROBED_SLICES)]
 
     def change_of_mass(axis: int) -> float:
-        changes = planes - planes.mean(axis=axis, keepdims=True)
-        return float(np.abs(changes.sum(axis=2)).sum() / (np.abs(changes).sum() + 1e-30))
+        """The median passes over a blank frame."""
+        changes = np.diff(planes, axis=axis)
+        return float(np.median(np.abs(changes.sum(axis=2)) / (np.abs(changes).sum(axis=2) + 1e-30)))
 
-    return scan.geometry.views == 1 or 0 < change_of_mass(0) < change_of_mass(1)
+    return planes.shape[1] == 1 or (len(planes) > 1 and 0 < change_of_mass(0) < change_of_mass(1))
 
 
 def skimage_offset_mm(scan: Scan) -> float:
