@@ -34,7 +34,7 @@ SHARES = np.array([0.15, 0.25, 0.25, 0.22, 0.13])
 MATERIALS = np.array(
     [[0.02683, 0.02269, 0.02059, 0.01837, 0.01707], [0.1278, 0.0814, 0.0604, 0.0428, 0.0356]]
 )
-BONE_HU = 1570
+BONE_HU, CLEAN_VIEWS = 1570, 180
 NEAR_DB, NEAR_HU, FAR_DB, HARMLESS_DB = 1.0, 15.0, 3.0, 0.1
 
 Random = np.random.Generator
@@ -231,11 +231,12 @@ def rigs_of(judge: Rtk, beam: str, views: int) -> list[Rig]:
 
 def faults(judge: Rtk, given: Any) -> None:
     """The clean scan has the same angles, and states them."""
-    random, rows = np.random.default_rng(given.seed), defaultdict(list)
+    rows = defaultdict(list)
     method = {"method": "fbp"} if given.preset == "fbp" else {"preset": given.preset}
     exact: dict[tuple, np.ndarray] = {}
     clean: dict[tuple, float] = {}
-    for views, count in itertools.product((36, 360), (1, 3)):
+    for views, count in itertools.product(given.views, given.faults):
+        random = np.random.default_rng([given.seed, views, count])
         singles = [[name] for name in FAULTS] * given.repeats
         threes = [
             sorted(random.choice(list(FAULTS), 3, False), key=[*FAULTS].index) for _ in singles
@@ -288,16 +289,16 @@ def clean_scans(judge: Rtk, given: Any) -> Iterator[tuple[Rig, np.ndarray]]:
     slices = [case.series.reference() for case in load_cases(given.data / "ct" / given.split)]
     sources = [(each.images[0], each.grid.pixel_size_mm) for each in slices]
     rigs = [
-        Rig(hu[None], pixel_mm, 2.0, beam, 360)
+        Rig(hu[None], pixel_mm, 2.0, beam, CLEAN_VIEWS)
         for hu, pixel_mm in [*((hu, 0.75) for hu in phantoms()), *sources]
         for beam in ("parallel", "fan")
     ]
-    cones = rigs_of(judge, "cone", 360)
+    cones = rigs_of(judge, "cone", CLEAN_VIEWS)
     tall = [np.tile(resize(hu, (SIZE, SIZE)), (CONE_SOURCE, 1, 1)) for hu in phantoms()]
-    for rig in [*cones, *(Rig(hu, 1.5, 2.0, "cone", 360) for hu in tall[1:4:2]), *rigs]:
+    for rig in [*cones, *(Rig(hu, 1.5, 2.0, "cone", CLEAN_VIEWS) for hu in tall[1:4:2]), *rigs]:
         lines = rig.lines(judge)
-        for views, photons in (18, 1e7), (36, 1e6), (120, 1e5), (360, 1e6):
-            yield replace(rig, views=views), noisy(lines[:, :: 360 // views], photons)
+        for views, photons in (18, 1e7), (36, 1e6), (60, 1e5), (CLEAN_VIEWS, 1e6):
+            yield replace(rig, views=views), noisy(lines[:, :: CLEAN_VIEWS // views], photons)
 
 
 def clean(judge: Rtk, given: Any) -> None:
@@ -329,7 +330,9 @@ def main() -> None:
     arguments.add_argument("split", choices=["val", "test"])
     arguments.add_argument("studies", nargs="+", choices=["faults", "clean"])
     arguments.add_argument("--preset", default="fast", help="of the default method, or fbp")
-    arguments.add_argument("--repeats", type=int, default=2, help="draws of each single fault")
+    arguments.add_argument("--repeats", type=int, default=1, help="draws of each single fault")
+    arguments.add_argument("--views", type=int, nargs="+", default=[36, 360])
+    arguments.add_argument("--faults", type=int, nargs="+", choices=[1, 3], default=[1, 3])
     arguments.add_argument("--seed", type=int, default=0)
     given = arguments.parse_args()
     judge = Rtk(read_series(given.data / "ct" / "volumes" / given.split))

@@ -5,7 +5,7 @@ misfit would grow without it by more than its `gain`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,9 +46,9 @@ class Search:
         if is_within(self._usual.misfit, AGREES) and not self._required:
             return self._usual
         best = self._usual
-        for seed in self._seeds() if near is None else [self._fit(self._required | near)]:
-            fit = self._refined(self._fit(self._free | seed.values))
-            # Dropping terms takes longest, and gains nothing.
+        seeds = self._seeds() if near is None else [self._fit(self._required | near)]
+        for fit in self._full_fits(seeds):
+            # Dropping terms takes longest, and cannot add to the gain.
             if gain(self._usual.misfit, fit.misfit) > LEAST_GAIN * self._worth(best):
                 fit = self._pruned(fit)
                 best = fit if self._worth(fit) > self._worth(best) and self._is_told(fit) else best
@@ -70,17 +70,30 @@ class Search:
             return 0.0
         return gain(self._usual.misfit, fit.misfit) / math.prod(map(self._price, fit.values))
 
+    def _full_fits(self, seeds: Iterable[Fit]) -> Iterator[Fit]:
+        """With every term free. One that agrees comes at once, and then the others, best first."""
+        others = []
+        for seed in seeds:
+            fit = self._refined(self._fit(self._free | seed.values))
+            if is_within(fit.misfit, SUSPECT):
+                yield fit
+            else:
+                others.append(fit)
+        yield from sorted(others, key=lambda fit: -gain(self._usual.misfit, fit.misfit))
+
     def _seeds(self) -> Iterator[Fit]:
-        """The usual values, and then the best that take a start for one term or for more."""
-        seeds = [self._fit(self._required) if self._required else self._usual]
-        yield seeds[0]
+        """The best for the first term alone, and then the best that take more terms' starts."""
+        seeds, first = [self._fit(self._required) if self._required else self._usual], None
         for term in self._terms.values():
             starts = list(term.starts(self.probe))
             for seed in seeds[:MOST_SEEDS] if starts else ():
                 seeds += self._dips([self._fit(seed.values | {term.name: v}) for v in starts])
             # The usual values stay, since another term's fault may hide that they are right.
             seeds[1:] = sorted(seeds[1:], key=self._worth, reverse=True)
-        yield from map(self._refined, seeds[1 : 1 + MOST_FITS])
+            if first is None:
+                yield (first := max(seeds, key=self._worth))
+        others = (seed for seed in (*seeds[1 : 1 + MOST_FITS], seeds[0]) if seed is not first)
+        yield from map(self._refined, others)
 
     def _dips(self, fits: list[Fit]) -> list[Fit]:
         """Of many in a row, only those that beat both neighbours: a slope may lead anywhere."""
@@ -90,11 +103,11 @@ class Search:
         return [fit for a, fit, b in trios if self._worth(fit) > max(map(self._worth, (a, b)))]
 
     def _is_told(self, fit: Fit) -> bool:
-        """Whether the data pin each value from both sides.
+        """Whether the data pin, from both sides, each value that can loosen the views.
 
         A short arc or an axis at the detector's end leaves the views so free that anything fits.
         """
-        for name in fit.values.keys() & self._free.keys():
+        for name in (name for name in fit.values if self._terms[name].can_loosen):
             term, value = self._terms[name], fit.values[name]
             low, high = term.bounds
             apart = max(TOLD_RANGE * (high - low), TOLD_CHANGE * abs(value - term.usual))

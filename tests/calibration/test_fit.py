@@ -59,6 +59,12 @@ def cone_views(views=48, turns=1, pitch=0.0, rows=12, detectors=88, offset_mm=0.
     return noisy(WATER * solids.views(TORSO, fine).reshape(rows, -1, detectors, 2).mean(axis=-1))
 
 
+def wandering(views, deviation):
+    shifts = np.random.default_rng(0).normal(0, deviation, views.shape[1])
+    moved = [ndimage.shift(views[:, k], (0, by), mode="nearest") for k, by in enumerate(shifts)]
+    return np.stack(moved, axis=1), shifts
+
+
 def fbp(views, **options):
     return np.asarray(ctrecon.reconstruct(views, method="fbp", **options))
 
@@ -173,6 +179,17 @@ def test_a_rolled_detector_is_turned_back():
 def test_views_may_come_first(angles):
     views, options = cone_views(), CONE | {"angles_deg": angles, "slices": "1:4"}
     assert rms(fbp(views.swapaxes(0, 1), **options) - fbp(views, **options)) < 0.1
+
+
+def test_views_that_come_first_and_wander_are_not_taken_for_a_short_arc():
+    found = ctrecon.calibrate(wandering(cone_views(), 1.5)[0].swapaxes(0, 1), **CONE)
+    assert found.views_first and found.wobble_mm and found.gantry_arc_deg is None
+
+
+def test_a_helix_that_wanders_is_steadied():
+    views, shifts = wandering(cone_views(72, 2, 0.8, 16), 0.7)
+    found = ctrecon.calibrate(views, pitch=0.8, **HELIX)
+    assert np.std(np.array(found.wobble_mm) / 7 - shifts) < 0.25
 
 
 def test_a_helixs_pitch_and_rows_are_found_and_a_wrong_pitch_is_refuted():

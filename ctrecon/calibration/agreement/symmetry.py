@@ -45,7 +45,9 @@ class Symmetry:
         one, heights = replace(geometry, angles_rad=(0,)), self._sample.heights_mm[:, None, None]
         found = read(self.slopes[:, None], self._sample.places(one, tilt, columns, heights))
         broken, energy = (found + found[..., ::-1])[..., :PLACES], float((found**2).mean())
-        variance = 2 * self._noise + (VIEW_ERROR / geometry.views) ** 2 * energy + 1e-30
+        # A half fan's overlap holds none of the steep slopes, but their error reaches it.
+        steepest = max(energy, float((self.slopes**2).mean()))
+        variance = 2 * self._noise + (VIEW_ERROR / geometry.views) ** 2 * steepest + 1e-30
         share = math.sqrt((broken**2).mean() / (4 * energy + 1e-30))
         return Residual(broken.ravel() / math.sqrt(variance * broken.size), share)
 

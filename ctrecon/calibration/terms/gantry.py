@@ -52,6 +52,7 @@ def axis(scan: Scan) -> Term:
         (-reach_mm, reach_mm),
         starts,
         gain=1.3,
+        can_loosen=True,
         is_stated=is_stated,
     )
 
@@ -98,6 +99,7 @@ def arc(scan: Scan) -> Term | None:
         lambda _: ARCS_DEG if is_circle else (),
         gain=1.8,
         simpler=simpler,
+        can_loosen=True,
         is_stated=is_stated,
     )
 
@@ -151,6 +153,7 @@ def distance(scan: Scan) -> Term | None:
         (max(0.2, float(np.abs(scan.geometry.fan_angles_rad()).max())), 4.0),
         gain=1.8,
         simpler=lambda _: [{"distance_factor": slip} for slip in slips],
+        can_loosen=True,
         is_stated=True,
     )
 
@@ -174,6 +177,7 @@ def pitch(scan: Scan) -> Term | None:
         (0.02 if min(signs) > 0 else -most, -0.02 if max(signs) < 0 else most),
         lambda _: sorted(np.outer(signs, PITCHES).ravel().tolist()),
         simpler=lambda found: [{"helix_pitch": round(found * 20) / 20 or found}],
+        can_loosen=True,
         is_stated=is_stated,
         required=""
         if is_stated

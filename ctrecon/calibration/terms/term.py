@@ -19,6 +19,7 @@ class Term:
     gain: The factor by which it must shrink the misfit.
     simpler: Values of any fields that are likelier than a fitted one, if they fit as well. One
         that has no need of this term is reported by its own term, and contradicts nothing.
+    can_loosen: Some of its values leave the views so free that anything fits.
     required: If there is no usual value worth having: how to stop when the data cannot tell.
     """
 
@@ -31,4 +32,5 @@ class Term:
     gain: float = 1.5
     simpler: Callable[[float], Iterable[Mapping[str, Any]]] = lambda _: ()
     is_stated: bool = False
+    can_loosen: bool = False
     required: str = ""
