@@ -30,6 +30,8 @@ METAL_PIXELS = 128
 TISSUE_PIXELS = 80
 FLAT_PIXELS, FLAT_VIEWS, FLAT_STEPS, FLAT_TV = 128, 48, 40, 4e-4
 MOST_MOMENTUM = 0.97
+# A cup's correction must make the object so much flatter, and the cup must be that deep.
+FLATTER, LEAST_CUP, FEWEST_SOLID_PIXELS = 2.0, 0.001, 300
 
 
 def spread_views(geometry: ScanGeometry, most: int) -> list[int]:
@@ -146,6 +148,26 @@ def flattened_image(lines: np.ndarray, geometry: ScanGeometry) -> tuple[np.ndarr
     weight, dual = FLAT_TV * float(x.quantile(0.9)), x.new_zeros(2, *x.shape)
     x = descended(y, operator, x, FLAT_STEPS, lambda z, _: shrink(z, dual, weight, 2))
     return x[0].numpy(), grid
+
+
+def cupping(lines: np.ndarray, geometry: ScanGeometry) -> float:
+    """The c for which p + c p^2 makes an object of one material flat; 0 for any other object."""
+    grid = square_grid(object_radius_mm(lines[None], geometry), TISSUE_PIXELS, geometry)
+    y, thin = thinned(np.stack([lines, lines**2]), geometry, grid)
+    image, squared = ndimage.gaussian_filter(
+        JosephRadon(grid, thin).fbp(y, "cosine"), (0, 1.5, 1.5)
+    )
+    level = bulk(image)
+    solid = ndimage.binary_erosion(image > level / 2, np.ones((3, 3)), iterations=5)
+    if not level or solid.sum() < FEWEST_SOLID_PIXELS:
+        return 0.0
+    values, cup, kept = image[solid], squared[solid], np.ones(solid.sum(), bool)
+    for _ in range(3):  # inserts drop out
+        slope, middle = np.polyfit(cup[kept], values[kept], 1)
+        left = np.abs(values - middle - slope * cup)
+        kept = left <= 3 * np.median(left)
+    before = np.median(np.abs(values - np.median(values)))
+    return max(0.0, -float(slope)) * bool(before > FLATTER * np.median(left) + LEAST_CUP * level)
 
 
 def descended(

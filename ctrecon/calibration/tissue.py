@@ -27,6 +27,8 @@ UNIFORM = {0.0: 0.7, 0.034: 0.15, 0.113: 0.15}
 # An object is uniform if this share of it lies in one peak, and is a patient if fat and muscle
 # each hold that share.
 UNIFORM_SHARE, PATIENT_SHARE = 0.8, 0.08
+# An object is varied if its commonest few levels hold under this share of it.
+FEW_LEVELS, FEW_LEVELS_SHARE = 8, 0.75
 PHANTOM_SHARE, BULK_SPREAD = 0.2, 0.04
 
 
@@ -57,6 +59,12 @@ class Tissue:
     @property
     def is_uniform(self) -> bool:
         return bool(self._near(0.0).sum(axis=0).max() > UNIFORM_SHARE)
+
+    @property
+    def is_varied(self) -> bool:
+        """As anatomy is. A phantom's few materials each read alike throughout."""
+        fullest = np.sort(self.shares.sum(axis=0))[-FEW_LEVELS:]
+        return self.is_clear and bool(fullest.sum() < FEW_LEVELS_SHARE)
 
     @property
     def is_patient(self) -> bool:

@@ -57,18 +57,18 @@ def test_a_narrow_detector_keeps_the_middle_rays():
     assert sinogram(detectors=100) == pytest.approx(CLEAN[:, 52:-52], abs=1e-4)
 
 
-def test_a_stored_scan_is_diagnosed_and_corrected_from_the_command_line(run, tmp_path):
+def test_a_stored_scan_is_corrected_from_the_command_line(run, tmp_path):
     np.save(images := tmp_path / "images.npy", TRUTH)
     faults = "--kvp", 120, "--filtration", "9,12,30", "--scatter", 0.03, "--gain-error", 0.01
     scan, out = tmp_path / "scan.h5", tmp_path / "out.npy"
     options = "--pixel-size", 2.4, "--views", 60, "--photons", 1e6
     assert run("simulate", images, *options, *faults, "--out", scan)[0] == 0
     solving = "reconstruct", scan, "--method", "fbp", "--out", out, "--overwrite"
-    assert "--scatter-correction" in run(*solving)[2]
+    assert run(*solving, "--as-stated")[0] == 0
     assert abs(bias_hu(np.load(out)[0])) > 20
     cures = "--scatter-correction", "--water-correction", "120kVp", "--filtration", "9,12,30"
     code, _, notes = run(*solving, *cures)
-    assert (code, "warning" in notes) == (0, False)
+    assert (code, "warning" in notes, "Scatter of about 3" in notes) == (0, False, True)
     assert abs(bias_hu(np.load(out)[0])) < 15
 
 

@@ -31,6 +31,8 @@ SYSTEMATIC_DIRECTIONS = 40
 FEWEST_PHOTONS = 3
 # Times the noise, both squared: past this, views may hold gross scatter.
 GROSS = 30.0
+# How far real scatter is from flat, as a share of it.
+SCATTER_ERROR = 0.03
 MOST_NEWTON_STEPS = 4
 # Bone hardens the beam so much more than its line integral of water would.
 BONE_HARDENING = 1.5
@@ -82,14 +84,14 @@ class Bending:
 
     def __init__(self, section: Section, known: Values) -> None:
         self._section, self._known, self._scale = section, known, known.get("scale", 1.0)
-        self._moments = Moments(section.lines[None], section.variance[None], section.geometry)
         self._free = [name for name in STEPS if is_free(section.scan, name)]
-        noise = np.random.default_rng(0).normal(0, np.sqrt(section.variance))
-        self._noise = float(np.sum(self._left(noise * self._scale) ** 2))
+        self._moments, self._noise = self._weighed({})
         rough = [self._rough_scatter(power) for power in SCATTER_POWERS * (SCATTER in self._free)]
         self._starts = [values for _, values in sorted(rough, key=lambda each: each[0])]
-        # Gross scatter would spoil the image.
+        # Gross scatter would spoil the image, and leaves less trust in thick rays.
         gross = next((values for values in self._starts if values[SCATTER]), {})
+        if gross:
+            self._moments, self._noise = self._weighed(gross)
         smooth, bone = section.reprojected(known | gross)
         self._bone = self._left(bone * (smooth + BONE_HARDENING * bone))
         self._smooth = (
@@ -162,6 +164,16 @@ class Bending:
                 break
         shown = self._directions @ np.linalg.lstsq(self._directions, left)[0]
         return Estimate(names, values, covariance, float(shown @ shown))
+
+    def _weighed(self, scatter: Values) -> tuple[Moments, float]:
+        """The test of the rays without that scatter, and what their noise leaves of it."""
+        section = self._section
+        lines = self._straight(section.lines, scatter)
+        gain = np.exp((lines - self._scale * section.lines).clip(0, 5) * bool(scatter))
+        variance = section.variance * (self._scale * gain) ** 2 + (SCATTER_ERROR * (gain - 1)) ** 2
+        moments = Moments(lines[None], variance[None], section.geometry)
+        noise = np.random.default_rng(0).normal(0, np.sqrt(variance))
+        return moments, float(np.sum(moments.unexplained(noise[None], section.geometry) ** 2))
 
     def _rough_scatter(self, power: float) -> tuple[float, Values]:
         """By least squares, with what it leaves. Newton's method can find a faint one by itself."""

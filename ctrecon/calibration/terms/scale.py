@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from ctrecon.calibration import coarse
 from ctrecon.calibration.terms import beam, tube
 from ctrecon.calibration.terms.air import ASK_FOR_AIR
-from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Bending
+from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Bending, Estimate
 from ctrecon.calibration.terms.section import Section, Values
 from ctrecon.calibration.tissue import LOG_LEVELS
 from ctrecon.errors import InputError
@@ -20,6 +21,8 @@ USUAL_TISSUE, TRUNCATED_TISSUE = (0.84, 1.2), 1.2
 RAW_LEVELS, RIGHT_LEVELS = (-0.15, 0.1), (-0.025, 0.025)
 # Chances: at which a scale is unlikely, and at which it is wrong.
 UNLIKELY, WRONG = 0.02, 1e-3
+# Past this standard error the views are blind to hardening; and the errors that a cup leaves.
+BLIND_ERROR, CUP_ERRORS = 2e-3, (2e-4, 2e-3)
 
 
 def attenuation(scan: Scan) -> dict[str, object]:
@@ -60,15 +63,30 @@ def _per_pixel(section: Section, known: Values) -> Values:
 def _bends(section: Section, known: Values) -> Values:
     scan, bending = section.scan, Bending.of(section, known)
     simplest = bending.simplest().values if bending else {}
-    if scan.units != "hu" or not beam.is_free(scan, "hardening"):
+    if not beam.is_free(scan, "hardening"):
         return simplest
-    is_sure = bool(scan.calibration.water_correction) or "hardening" in simplest
     scatter = {name: value for name, value in simplest.items() if name not in SPECTRUM}
     seen = bending.solved([*SPECTRUM, *[SCATTER] * bool(scatter)], simplest) if bending else None
+    if seen and not scatter and (cupped := _cupped(section, known, seen)):
+        seen, simplest = cupped, {"hardening": cupped.values["hardening"]}
+    if scan.units != "hu":
+        return simplest
+    is_sure = bool(scan.calibration.water_correction) or "hardening" in simplest
     spectrum = tube.spectrum(section, known | scatter, seen, is_sure=is_sure)
     if bending and scatter and spectrum:
         return bending.solved([SCATTER], scatter | spectrum).values
     return scatter | spectrum
+
+
+def _cupped(section: Section, known: Values, seen: Estimate) -> Estimate | None:
+    """A round object's views agree however they are bent. If it is of one material, it cups."""
+    error = math.sqrt(seen.covariance[0, 0])
+    if error < BLIND_ERROR or section.is_cut or is_limited_arc(section.geometry):
+        return None
+    curve = coarse.cupping(section.lines * known.get("scale", 1), section.geometry)
+    if not 0 < curve < beam.MOST["hardening"] or abs(curve - seen.values["hardening"]) > 4 * error:
+        return None
+    return Estimate(SPECTRUM, {"hardening": curve, "bow_tie": 0.0}, np.diag(CUP_ERRORS) ** 2, 0.0)
 
 
 def _report(found: Values, scan: Scan) -> None:
@@ -93,7 +111,8 @@ def _check_tissue(section: Section, found: Values) -> None:
     # What was cut off is a guess, and too small a guess raises the rest.
     highest = USUAL_TISSUE[1] * (TRUNCATED_TISSUE if section.is_cut else 1)
     # A missing wedge takes up to its share of the image's values with it.
-    is_usual = USUAL_TISSUE[0] * covered_arc_rad(section.geometry) / math.pi <= bulk <= highest
+    lowest = USUAL_TISSUE[0] * covered_arc_rad(section.geometry) / math.pi
+    is_usual = lowest <= bulk <= highest
     is_whole = not (section.is_cut or is_limited_arc(section.geometry))
     chance = _chance(chances := tissue.chances(), RIGHT_LEVELS) if is_whole else 1.0
     is_guessed = scan.calibration.sources.get("air_profile") == "data"
@@ -102,18 +121,21 @@ def _check_tissue(section: Section, found: Values) -> None:
             "the object hides the bow-tie filter's middle, and tissue does not read as water "
             f"behind the likeliest profile; {ASK_FOR_AIR}"
         )
-    if chance < WRONG and tissue.is_patient:
+    # Only a wrong level of air or a wrong scale can make a cut patient read low.
+    is_low = section.is_cut and bulk < lowest and not is_limited_arc(section.geometry)
+    is_wrong = tissue.is_patient or (tissue.is_varied and not is_usual)
+    if (chance < WRONG and is_wrong) or (is_low and tissue.is_varied):
         level = math.exp(LOG_LEVELS[chances.argmax()])
         raise InputError(
-            f"fat and muscle read {level:.3g} times what they should. Check --pixel-size and "
-            f"--detector-spacing; or give --scale {1 / level:.3g}, the beam's "
-            f"--water-attenuation {level * scan.water_attenuation_per_mm:.3g}, or its kVp as "
-            "--water-correction. --as-stated reconstructs it regardless"
+            f"tissue reads {level:.3g} times what a patient's does. Check --pixel-size and "
+            f"--detector-spacing, and that air reads nothing; or give --scale {1 / level:.3g}, the "
+            f"beam's --water-attenuation {level * scan.water_attenuation_per_mm:.3g}, or its kVp "
+            "as --water-correction. Other objects want --units attenuation"
         )
     if not is_usual:
-        notes.warning(
-            "Tissue reads about %.0f HU, %.2f times as much as water; check --pixel-size and "
-            "--detector-spacing, or give --scale %.3g. Other objects want --units attenuation",
+        (notes.warning if tissue.is_varied else notes.info)(
+            "The object's bulk reads %.0f HU, %.2f times as much as water. If it is tissue or "
+            "water, check --pixel-size and --detector-spacing, or give --scale %.3g",
             1000 * (bulk - 1),
             bulk,
             1 / bulk,
