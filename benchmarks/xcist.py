@@ -7,7 +7,6 @@ Install it with `pip install --only-binary gecatsim '.[xcist]'`.
 import contextlib
 import io
 import json
-import subprocess
 import sys
 import tempfile
 from collections import defaultdict
@@ -17,7 +16,7 @@ import gecatsim
 import numpy as np
 from common import parser
 
-from ctrecon import Series
+from ctrecon import Series, cli
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
@@ -30,8 +29,6 @@ SCANNER = (
     "--size 256 --geometry fan --detector curved --source-distance 540 --detector-distance 410 "
     "--detector-spacing 1 --center-offset 0.25"
 )
-# Its bowtie's aluminium, and 7.5 mm for the tube and the flat filter, which was chosen on `val`.
-FILTRATION = "--filtration 10,10,12,18,27,37,42,43,44"
 
 
 def write_patient(hu: np.ndarray, sizes_mm: tuple[float, float, float], folder: Path) -> Path:
@@ -110,12 +107,11 @@ def scan(series: Series, folder: Path) -> dict[str, np.ndarray]:
 def reconstruct(source: Path, options: str, reference: Series) -> list[float]:
     out = source.with_name("result.npy")
     words = ["reconstruct", str(source), *f"{SCANNER} {options} --overwrite".split()]
-    ran = subprocess.run(
-        [sys.executable, "-m", "ctrecon", *words, "--out", str(out)], capture_output=True, text=True
-    )
-    if ran.returncode:
-        sys.exit(ran.stderr)
-    warnings = [line for line in ran.stderr.splitlines() if line.startswith("warning")]
+    with contextlib.redirect_stderr(said := io.StringIO()), contextlib.redirect_stdout(said):
+        code = cli.main([*words, "--out", str(out)])
+    if code:
+        sys.exit(said.getvalue())
+    warnings = [line for line in said.getvalue().splitlines() if line.startswith("warning")]
     print(*warnings, sep="\n", end="\n" * bool(warnings))
     image, truth = np.load(out)[0], reference.images[0]
     bias_hu = soft_tissue_errors(image, truth, reference.grid)["bias_hu"]
@@ -127,9 +123,13 @@ def main() -> None:
     arguments.add_argument("split", choices=["val", "test"])
     arguments.add_argument("--preset", default="default")
     arguments.add_argument("--keep", type=Path, help="a folder that keeps the scans between runs")
+    arguments.add_argument("--patients", type=int, default=6)
+    arguments.add_argument("--views", type=int, nargs="+", default=KEPT_VIEWS)
     given = arguments.parse_args()
     results = defaultdict(list)
-    for case in load_cases(given.data / "ct" / given.split, patients=6, slices_per_patient=1):
+    for case in load_cases(
+        given.data / "ct" / given.split, patients=given.patients, slices_per_patient=1
+    ):
         series, reference = case.series, case.series.reference(case.series.grid.resized(256))
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
@@ -146,10 +146,10 @@ def main() -> None:
             runs = {
                 "Our simulation": ("source.npy", f"{own} --detectors {CHANNELS}"),
                 "XCIST, its water correction": ("corrected.npy", bare),
-                "XCIST, ours": ("raw.npy", f"{bare} --water-correction 120 {FILTRATION}"),
                 "XCIST, ours by kVp alone": ("raw.npy", f"{bare} --water-correction 120"),
+                "XCIST, ours with nothing named": ("raw.npy", bare),
             }
-            for views in KEPT_VIEWS:
+            for views in given.views:
                 for label, (file, options) in runs.items():
                     options += f" --views {views} --preset {given.preset}"
                     results[views, label].append(reconstruct(folder / file, options, reference))
