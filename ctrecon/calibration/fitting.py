@@ -96,7 +96,7 @@ def _stated(scan: Scan, options: ScanOptions) -> Calibration:
     if options.calibration:
         stored = read_calibration(options.calibration, scan.geometry)
         # An arc or a pitch that this scan states is its own.
-        own = {"gantry_arc_deg", "helix_pitch"} - scan.assumed
+        own = {"gantry_arc_deg", "helix_pitch", "scale"} - scan.assumed
         known = known.knowing("file", **{n: v for n, v in stored.items() if n not in own})
     names = [*Corrections.model_fields, "center_offset_mm", "centering", "water_attenuation_per_mm"]
     given = {name: getattr(options, name) for name in names if name in options.given}

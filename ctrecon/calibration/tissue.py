@@ -12,7 +12,7 @@ LOG_LEVELS = np.arange(-625, 626) * LOG_STEP
 # to the skin are counted apart, since contrast agent hardly reaches them.
 FLAT_SLOPE, SKIN_PIXELS = 0.02, 10
 # How much a peak at each of the `PLACES` speaks for a right scale, near the skin and further in.
-# benchmarks/tissue.py fits these on the training patients.
+# benchmarks/tissue.py fits these on the training and validation patients.
 PLACES, PEAK_WIDTH = np.arange(-7, 7) * 0.024, 0.012
 WEIGHTS = np.array(
     [

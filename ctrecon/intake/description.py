@@ -44,6 +44,7 @@ def assumed(found: Sinograms, geometry: ScanGeometry, options: ScanOptions) -> f
         "includes_end": not is_listed,
         "views_first": not (is_listed or found.are_views or found.flats is not None),
         "helix_pitch": options.geometry == "helical" and options.pitch is None,
+        "scale": not (options.scale or options.flat or found.holds_counts),
         "depth": geometry.cone and options.depth is None,
     }
     names = frozenset(["roll_deg", "rows_reversed", "wobble_mm", *filter(is_open.get, is_open)])

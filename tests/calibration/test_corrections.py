@@ -212,7 +212,7 @@ def test_each_row_of_a_detector_has_its_own_faults(solve):
 def test_an_empty_slice_beside_the_patient_draws_no_warning(solve, drift):
     found = solve(np.stack([noisy(0 * CLEAN, 1e5), CLEAN]) + drift)
     assert not found.warnings
-    assert len(found.notes) == 2
+    assert len(found.notes) == 2 + bool(drift)
 
 
 def test_the_wall_of_a_measured_cylinder_is_no_run_of_bad_channels(shared_data):

@@ -85,6 +85,16 @@ def test_a_fault_is_undone_and_said(solve, sinogram, options, said, bound_hu):
     assert psnr_db(found.image, TRUTH) > psnr_db(clean.image, TRUTH) - 0.3
 
 
+def test_a_round_water_phantom_shows_its_hardening_by_its_cup(solve):
+    image = solve(noisy(hardened(lines(shapes=disc(100))))).image
+    assert abs(image[62:82, 62:82].mean()) < 8 and abs(image[66:78, 38:44].mean()) < 8
+
+
+def test_a_stated_scale_is_never_changed():
+    with pytest.raises(InputError, match=r"tissue reads 0\.4"):
+        found_in(noisy(EXACT) / 4.8, scale=2)
+
+
 def test_a_stated_polynomial_is_kept(solve):
     water = WATER * np.arange(400.0)
     polynomial = np.polynomial.polynomial.polyfit(hardened(water), water, 3)

@@ -30,7 +30,7 @@ def attenuation(scan: Scan) -> dict[str, object]:
     # What the fit took in was only to keep its geometry right.
     found: Values = {name: 0.0 for name in beam.STEPS if sources.get(name) == "data"}
     is_hu = scan.units == "hu"
-    if is_hu and not {"scale", "water_level"} & sources.keys():
+    if is_hu and "scale" in scan.assumed and not {"scale", "water_level"} & sources.keys():
         found |= _per_pixel(section, found)
     found |= _bends(section, found)
     _report(found, scan)
@@ -69,9 +69,10 @@ def _bends(section: Section, known: Values) -> Values:
     seen = bending.solved([*SPECTRUM, *[SCATTER] * bool(scatter)], simplest) if bending else None
     if seen and not scatter and (cupped := _cupped(section, known, seen)):
         seen, simplest = cupped, {"hardening": cupped.values["hardening"]}
-    if scan.units != "hu":
+    is_named = bool(scan.calibration.water_correction)
+    if scan.units != "hu" and not is_named:
         return simplest
-    is_sure = bool(scan.calibration.water_correction) or "hardening" in simplest
+    is_sure = is_named or "hardening" in simplest
     spectrum = tube.spectrum(section, known | scatter, seen, is_sure=is_sure)
     if bending and scatter and spectrum:
         return bending.solved([SCATTER], scatter | spectrum).values
@@ -133,7 +134,7 @@ def _check_tissue(section: Section, found: Values) -> None:
             "as --water-correction. Other objects want --units attenuation"
         )
     if not is_usual:
-        (notes.warning if tissue.is_varied else notes.info)(
+        (notes.info if tissue.is_clear and not tissue.is_varied else notes.warning)(
             "The object's bulk reads %.0f HU, %.2f times as much as water. If it is tissue or "
             "water, check --pixel-size and --detector-spacing, or give --scale %.3g",
             1000 * (bulk - 1),

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ctrecon.calibration.rays import bow_tie_profile
-from ctrecon.calibration.terms.beam import SPECTRUM, Estimate
+from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Estimate
 from ctrecon.calibration.terms.section import Section, Values
 from ctrecon.calibration.tissue import LOG_LEVELS, LOG_STEP
 from ctrecon.simulation.spectrum import water_thickness_mm
@@ -32,6 +32,8 @@ FREEDOM = 6
 OTHER_OBJECT, OTHER_LEVELS = 0.03, 0.4
 # The odds that the views must give for a hardened beam, alone and with the tissue.
 LEAST_VIEW_ODDS, LEAST_ODDS = 3.0, 300.0
+# Who has left scatter in a scan has likely left the hardening too.
+SCATTERED_ODDS = 30.0
 
 
 def spectrum(section: Section, known: Values, seen: Estimate | None, *, is_sure: bool) -> Values:
@@ -46,6 +48,7 @@ def spectrum(section: Section, known: Values, seen: Estimate | None, *, is_sure:
         bend, noise = np.array([seen.values[name] for name in SPECTRUM]), seen.covariance[:2, :2]
         chances = chances * _density(bend - bends, noise + spreads)
         odds = chances.sum() / _density(bend, noise)
+        odds *= SCATTERED_ODDS if known.get(SCATTER) else 1
         bends = (
             bends + (spreads @ np.linalg.solve(noise + spreads, (bend - bends)[..., None]))[..., 0]
         )
