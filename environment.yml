@@ -1,6 +1,6 @@
 # ctrecon with ASTRA, for a Linux cluster whose own Python is too old. From the repository's root:
 #   conda env create -f environment.yml && conda activate ctrecon
-# docs/how-to/run-on-a-cluster.md says how to pick torch for your driver, and how to add ToMoBAR and CCPi.
+# docs/install.md says how to pick torch for your driver, and how to add ToMoBAR and CCPi.
 name: ctrecon
 channels:
   - conda-forge

@@ -1,6 +1,6 @@
 #!/bin/bash
 # The paper's whole comparison under Slurm: five training jobs, then the benchmark as an array.
-# From the repository's root, with the environment active and AAPM prepared (docs/how-to/run-on-a-cluster.md):
+# From the repository's root, with the environment active and AAPM prepared:
 #   bash benchmarks/full-size.sh aapm.h5 OUT [SBATCH_OPTION]...
 # The same command again resumes whatever is unfinished, once no job of it is still queued.
 set -euo pipefail

@@ -15,7 +15,7 @@ from ctrecon.io.files.text import parse_assignments
 from ctrecon.options.declaring import UNIT, Options
 
 Names = Annotated[
-    bool, Option("--list-skipped", help="List skipped files, whose paths may identify.")
+    bool, Option("--list-skipped", help="List skipped files, whose paths may name a patient.")
 ]
 METAVARS: dict[object, str] = {int: "N", float: "NUMBER", Path: "PATH"}
 

@@ -160,7 +160,7 @@ class DemoOptions(Overwriting, Watched):
 class PrepareOptions(Placement, Overwriting, Watched):
     out: Path = option(..., "The data set, an HDF5 file.")
     recipe: Path | None = option(None, "A TOML recipe; see data_prep/.")
-    workers: PositiveInt | None = option(None, "Slices decoded at once.")
+    workers: PositiveInt | None = option(None, "How many slices to decode at once.")
 
 
 class TrainOptions(Device, Watched):
@@ -179,10 +179,10 @@ class SampleOptions(PriorChoice, Seeded, Device, Overwriting, Watched):
     first = "out", "sde", "steps", "size", "samples"
 
     out: Path = option(..., "A PNG, JPEG or TIFF, with the samples side by side.")
-    sde: str = option("vp", "vp (ancestral) or ve (predictor-corrector).")
-    steps: int = option(1000, "Noise levels.")
+    sde: str = option("vp", "The sampler: vp (ancestral) or ve (predictor-corrector).")
+    steps: int = option(1000, "How many noise levels to go through.")
     size: int = option(128, "Pixels a side.")
-    samples: int = option(4, "How many.")
+    samples: int = option(4, "How many images to draw.")
 
 
 class BenchmarkOptions(PriorChoice, Weights, Seeded, Sharing, Watched):

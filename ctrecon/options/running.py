@@ -27,7 +27,7 @@ class PriorChoice(Options):
 
     prior: Any = option(
         None,
-        "Weights, bundled-ncsnpp, a score_sde checkpoint or a diffusers model.",
+        "The network: your weights, bundled-ncsnpp, a score_sde checkpoint or a diffusers model.",
         metavar="PATH",
     )
     prior_range: tuple[float, float] | None = option(
@@ -55,24 +55,24 @@ class Sampling(Options):
     title = "The method"
 
     samples: PositiveInt = option(
-        1, "Give the mean of so many runs, and each pixel's expected error."
+        1, "Average so many runs. More than one also maps each pixel's expected error."
     )
     check: bool = option(False, "Find how much of a faint lesion's contrast this scan keeps.")
     volume: bool = option(True, "Let close neighbouring slices inform each other.")
 
 
 class Seeded(Options):
-    seed: int = option(0, "Seeds all that is random.")
+    seed: int = option(0, "The seed of all random numbers. Default: 0.")
 
 
 class Device(Options):
-    device: str = option("auto", "auto, cpu, cuda, cuda:1, mps and so on.")
+    device: str = option("auto", "Where to compute: auto, cpu, cuda, cuda:1, mps and so on.")
 
 
 class Sharded(Device):
     shard: tuple[int, int] = option(
         (0, 1),
-        "Do part k, from 0, of n: for job arrays. Under torchrun the command needs none.",
+        "Do only part K of N, counting from 0. It is for job arrays; torchrun needs none.",
         metavar="K/N",
     )
 

@@ -28,27 +28,33 @@ def _numbers(value: Any) -> Any:
 class Choice(Options):
     title = "Which slices"
 
-    series: PositiveInt | None = option(None, "Which series, as `ctrecon inspect` numbers them.")
+    series: PositiveInt | None = option(None, "The series' number in `ctrecon inspect`.")
     slices: str | tuple[int, ...] | None = option(
-        None, "Which slices, from 0, such as 0,4,10:20. They keep the series' order."
+        None, "The slices to take, such as 0,4,10:20. They count from 0, and keep their order."
     )
 
 
 class Placement(Options):
     title = "Sizes that the input does not give"
 
-    pixel_size_mm: PositiveFloat | None = option(None, "Of an array, or of a sinogram's image.")
-    slice_spacing_mm: PositiveFloat | None = option(None, "Of an array, or of a cone's result.")
+    pixel_size_mm: PositiveFloat | None = option(
+        None, "The pixel size of an array, or of the image to make from a sinogram."
+    )
+    slice_spacing_mm: PositiveFloat | None = option(
+        None, "The distance between the slices of an array, or of a cone's result."
+    )
     orientation: str | None = option(
-        None, "The side that each axis of a volume file runs towards, such as RAS or LPS."
+        None, "The patient's side that each axis of a volume file runs towards, such as RAS or LPS."
     )
 
 
 class Identity(Options):
     title = "The patient's identity"
 
-    deidentify: bool = option(False, "Drop it from DICOM too. No other output has it by default.")
-    keep_identity: bool = option(False, "Keep it in an .h5 file.")
+    deidentify: bool = option(
+        False, "Remove the patient's identity from DICOM. No other output has it by default."
+    )
+    keep_identity: bool = option(False, "Keep the patient's identity in an .h5 file.")
 
     @model_validator(mode="after")
     def _check_identity(self) -> Self:
@@ -61,9 +67,11 @@ class Grid(Options):
     title = "The result's grid"
 
     size: PositiveInt | tuple[PositiveInt, PositiveInt] | None = option(
-        None, "Pixels a side, or ROWSxCOLUMNS.", metavar="N"
+        None, "The result's pixels a side, or ROWSxCOLUMNS.", metavar="N"
     )
-    depth: PositiveInt | None = option(None, "A cone's slices, centred on its orbit.")
+    depth: PositiveInt | None = option(
+        None, "How many slices to make of a cone. They are centred on its orbit."
+    )
 
     @field_validator("size", mode="before")
     @classmethod
@@ -75,7 +83,7 @@ class TargetedField(Options):
     title = "The result's grid"
 
     fov_mm: PositiveFloat | None = option(
-        None, "Reconstruct only a field so wide, on --size pixels or else on 512."
+        None, "Reconstruct only a field of this width. It has 512 pixels, or --size."
     )
     center_mm: Annotated[
         tuple[float, ...], BeforeValidator(_numbers), Field(min_length=2, max_length=2)
@@ -85,15 +93,21 @@ class TargetedField(Options):
 class Scanner(Options):
     title = "The scanner"
 
-    views: PositiveInt | None = option(None, "Views to simulate or to keep; for a helix, a turn.")
+    views: PositiveInt | None = option(
+        None, "How many views to simulate or to keep. For a helix, in each turn."
+    )
     photons: Annotated[float, Field(ge=1, allow_inf_nan=True)] | None = option(
-        None, "Photons per ray in air, which set the noise.", metavar="N"
+        None, "The photons that each ray starts with. They set the noise.", metavar="N"
     )
-    ideal: bool = option(False, "Data from the solver's own operator: the paper's setting.")
+    ideal: bool = option(
+        False, "The data are exact, from the method's own projector, as in the MCG paper."
+    )
     geometry: Literal["parallel", "fan", "cone", "helical"] | None = option(
-        None, "The beam. Default: parallel."
+        None, "The beam's shape. Default: parallel."
     )
-    detector: Literal["flat", "curved"] | None = option(None, "A fan's detector. Default: flat.")
+    detector: Literal["flat", "curved"] | None = option(
+        None, "The shape of a fan's detector. Default: flat."
+    )
     arc_deg: float | None = option(
         None, "The views' arc. Default: 180, or 360 for a fan or a cone, unless the data differ."
     )
@@ -107,13 +121,19 @@ class Scanner(Options):
         metavar="N",
     )
     clockwise: bool = option(False, "The angles grow clockwise, as the image is shown.")
-    source_distance_mm: PositiveFloat | None = option(None, "Source to centre.")
-    detector_distance_mm: NonNegativeFloat | None = option(None, "Centre to detector.")
+    source_distance_mm: PositiveFloat | None = option(
+        None, "From the source to the axis of rotation."
+    )
+    detector_distance_mm: NonNegativeFloat | None = option(
+        None, "From the axis of rotation to the detector."
+    )
     detector_spacing_mm: PositiveFloat | None = option(
         None, "The size of the detector's pixels, on the detector itself."
     )
     center_offset_mm: float | Literal["auto"] | None = option(
-        None, "The axis, from the detector's middle. Default: found. auto overrides a file's."
+        None,
+        "How far the axis appears from the detector's middle. Default: it is found. "
+        "auto finds it even if a file states it.",
     )
 
 
@@ -122,14 +142,16 @@ class Cone(Options):
 
     geometry_file: Path | None = option(None, "RTK's geometry XML, or ASTRA's cone_vec table.")
     detector_rows: PositiveInt | None = option(
-        None, "Rows to simulate. Default: enough for a cone, and 16 for a helix."
+        None, "Detector rows to simulate. Default: enough for a cone, and 16 for a helix."
     )
     row_spacing_mm: PositiveFloat | None = option(
-        None, "Between the detector's rows, if its pixels are not square."
+        None, "The distance between the detector's rows, if its pixels are not square."
     )
-    row_offset_mm: float | None = option(None, "The source's plane, from the middle row.")
+    row_offset_mm: float | None = option(
+        None, "How far the source's plane lies from the detector's middle row."
+    )
     pitch: Annotated[float, Field(ge=-10, le=10)] | None = option(
-        None, "The feed a turn, over the rows' height at the axis."
+        None, "The table's feed in one turn, divided by the height of all rows at the axis."
     )
 
     @field_validator("pitch")
@@ -154,13 +176,13 @@ class Faults(Beam):
     title = "Faults to simulate"
 
     kvp: Annotated[float, Field(ge=KVP_RANGE[0], le=KVP_RANGE[1])] | None = option(
-        None, "A tube's spectrum, which hardens in the patient."
+        None, "Simulate the spectrum of this tube voltage, and so beam hardening."
     )
     scatter: Annotated[float, Field(ge=0, le=2)] = option(
-        0.0, "Flat scatter, as a share of the signal behind the patient.", metavar="SHARE"
+        0.0, "Add flat scatter, as a share of the signal behind the patient.", metavar="SHARE"
     )
     gain_error: Annotated[float, Field(ge=0, le=1)] = option(
-        0.0, "The deviation of the channels' gains, as a share.", metavar="SHARE"
+        0.0, "Give the channels uneven gains, with this standard deviation.", metavar="SHARE"
     )
     detectors: PositiveInt | None = option(None, "Channels in a row. Too few truncate the patient.")
 
@@ -169,23 +191,27 @@ class Reading(Options):
     title = "Reading measured data"
 
     key: str | None = option(None, "The array or entry to take from an HDF5 or .mat file.")
-    units: Literal["hu", "attenuation"] | None = option(None, "Of the result. Default: hu.")
+    units: Literal["hu", "attenuation"] | None = option(
+        None, "The units of the result. Default: hu."
+    )
     water_attenuation_per_mm: PositiveFloat | None = option(
-        None, "Per mm. Default: 0.0192.", metavar="PER_MM"
+        None, "Water's attenuation per mm, which is 0 HU. Default: 0.0192.", metavar="PER_MM"
     )
     flat: PositiveFloat | Literal["auto"] | Path | None = option(
         None,
-        "The values are counts: a blank scan, the count in air, or auto.",
+        "Take the values as counts. Give a scan of air, the count in air, or auto.",
         metavar="FILE|COUNTS",
     )
     dark: Path | None = option(None, "The counts with the beam off.", metavar="FILE")
-    scale: PositiveFloat | None = option(None, "Multiplies a sinogram into line integrals.")
+    scale: PositiveFloat | None = option(
+        None, "The factor that turns the values into line integrals."
+    )
     centering: Literal["astra", "skimage"] | None = option(
-        None, "skimage has the axis at pixel N // 2. Default: astra."
+        None, "Whose convention places the axis. skimage has it at pixel N // 2. Default: astra."
     )
     reverse_columns: bool = option(False, "The detector's columns run the other way.")
     rotation_axis: Literal["vertical", "horizontal"] | None = option(
-        None, "How it runs in a folder's pictures. Default: found."
+        None, "How the axis runs in a folder's pictures. Default: it is found."
     )
     patient_axes: str | None = option(
         None,

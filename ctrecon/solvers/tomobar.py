@@ -82,7 +82,7 @@ def _import_tomobar() -> ModuleType:
         ) from None
     if not hasattr(regularisers, "FGP_TV"):
         raise InputError(
-            "ToMoBAR needs the CCPi regulariser; build it as docs/how-to/run-on-a-cluster.md says, "
+            "ToMoBAR needs the CCPi regulariser; build it as docs/install.md says, "
             "or use engine=torch"
         )
     return methodsIR

@@ -35,8 +35,7 @@ def choose_device(name: str = "auto") -> torch.device:
 def best_device() -> tuple[str, str]:
     """The name that "auto" stands for, and why a GPU goes unused if one does."""
     if torch.cuda.is_available() or _was_given_a_gpu():
-        name = "cuda"
-        cure = "install a torch that suits it and its driver (see docs/how-to/run-on-a-cluster.md)"
+        name, cure = "cuda", "install a torch that suits it and its driver (see docs/install.md)"
     elif torch.backends.mps.is_available() and os.getenv("WORLD_SIZE", "1") == "1":
         name, cure = "mps", "upgrade torch and macOS"  # gloo cannot join ranks on MPS
     else:

@@ -29,7 +29,7 @@ METHOD_WORDS = {
     "score-ct": "a diffusion sampler with projection onto the data",
     "mcg-pc": "the predictor-corrector diffusion sampler with the manifold constrained gradient",
     "dds": "decomposed diffusion sampling",
-    "mcg": "a few-step diffusion sampler with the manifold constrained gradient",
+    "mcg": "an unrolled form of the manifold constrained gradient, with a learned denoiser",
     "gaussian": "a Gaussian blur of the filtered back-projection",
     "tv": "total variation denoising of the filtered back-projection",
     "nlm": "non-local means of the filtered back-projection",
