@@ -32,10 +32,11 @@ SMALLEST_RIPPLE, SURE_RIPPLE, LARGEST_RIPPLE = 0.001, 1.3, 4.0
 SMOOTH_SHARE = 0.3
 
 
-def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
+def bad_channels(lines: np.ndarray, axis: float, evened: float = 0.0) -> np.ndarray:
     """Each channel's error as a line integral: zero if it is good, and NaN if it is dead.
 
-    `axis` is the channel that the axis of rotation projects to.
+    `axis` is the channel that the axis of rotation projects to. If errors of the deviation
+    `evened` have been taken off, a bad channel must still stand out from those.
     """
     errors = np.zeros(lines.shape[1])
     if len(lines) < FEWEST_VIEWS or lines.shape[1] < 2 * SLOPE_CHANNELS:
@@ -46,6 +47,7 @@ def bad_channels(lines: np.ndarray, axis: float) -> np.ndarray:
         lines = np.array([np.interp(channel, channel[~stuck], view[~stuck]) for view in lines])
 
     steps, doubt = _steps(lines)
+    doubt = doubt.clip(min=evened)
     for _ in range(MOST_RUNS):
         left = steps - np.pad(np.diff(errors), 1)
         if (run := _surest_run(left, doubt)) is None:
@@ -121,13 +123,17 @@ def _is_concentric(errors: np.ndarray, steps: np.ndarray, axis: float) -> np.nda
     return concentric
 
 
+def fine_detail(lines: np.ndarray) -> np.ndarray:
+    lines = averaged(lines).astype(float)
+    return lines - scipy.signal.savgol_filter(lines, RIPPLE_CHANNELS, RIPPLE_ORDER)
+
+
 def gain_ripple(lines: np.ndarray) -> np.ndarray:
     """Each channel's error where all are a little off, as on most real detectors; else zeros."""
     errors = np.zeros(lines.shape[1])
     if len(lines) < 3 * VIEW_GROUPS or lines.shape[1] < 3 * RIPPLE_CHANNELS:
         return errors
-    lines = averaged(lines)
-    detail = lines - scipy.signal.savgol_filter(lines.astype(float), RIPPLE_CHANNELS, RIPPLE_ORDER)
+    detail = fine_detail(lines := averaged(lines))
     groups = np.array([usual_view(part) for part in np.array_split(detail, VIEW_GROUPS)])
     usual = usual_view(detail)
     doubt = ndimage.uniform_filter1d(groups.var(axis=0, ddof=1), 3).clip(1e-12) / VIEW_GROUPS

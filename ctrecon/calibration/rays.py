@@ -170,14 +170,16 @@ def _mended(scan: Scan, lines: np.ndarray, *, is_whole: bool, is_dead: bool) -> 
     found: dict[str, object] = {"dead_rays": lines.size if is_dead else dead.sum()}
     if scan.calibration.channel_correction and not scan.faultless:
         axis = float(np.interp(0, geometry.detector_positions_mm(), range(geometry.detectors)))
-        errors = channels.bad_channels(lines, axis).astype(np.float32)
+        known = scan.calibration.pixel_errors
+        evened = np.sqrt(2) * np.std(known[len(known) // 2]) if known else 0.0
+        errors = channels.bad_channels(lines, axis, evened).astype(np.float32)
         if errors.any():
             lines = lines - errors
         if np.isnan(errors).any():
             dead = dead | np.isnan(errors)
         if dead.any():
             lines = noise.fill_dead_rays(np.where(dead, np.nan, lines))
-        if (ripple := channels.gain_ripple(lines)).any():
+        if (ripple := np.zeros(1) if known else channels.gain_ripple(lines)).any():
             lines = lines - ripple.astype(np.float32)
         found |= {"bad_channels": (errors != 0) | dead.all(axis=0), "gain_ripple": ripple.std()}
     return _Row(lines, dead | is_dead, {name: np.array([value]) for name, value in found.items()})

@@ -8,8 +8,12 @@ from skimage.transform import radon
 
 import ctrecon
 from ctrecon import InputError
+from ctrecon.calibration.terms.pixels import gains
 from ctrecon.calibration.terms.unlit import shadow
 from ctrecon.calibration.tissue import LOG_LEVELS, Tissue
+from ctrecon.geometry import even_angles_rad
+from ctrecon.intake.sources import open_scan
+from ctrecon.options.commands import CalibrateOptions
 from tests.calibration.patient import (
     BODY,
     FAN,
@@ -93,6 +97,18 @@ def test_a_round_water_phantom_shows_its_hardening_by_its_cup(solve):
 def test_a_stated_scale_is_never_changed():
     with pytest.raises(InputError, match=r"tissue reads 0\.4"):
         found_in(noisy(EXACT) / 4.8, scale=2)
+
+
+def test_the_rows_around_a_pixel_tell_its_gain_from_a_tube_around_the_axis():
+    random = np.random.default_rng(0)
+    dense = replace(PARALLEL, angles_rad=even_angles_rad(90))
+    tube = lines(dense, [*disc(100, value=1.8), *disc(95, value=-0.8)])
+    errors = random.normal(0, 0.02, (12, 204))
+    errors[5, 90] = 0.15
+    rows = tube + errors[:, None] + random.normal(0, 0.01, (12, *tube.shape))
+    scan = open_scan(rows, CalibrateOptions(**options_for(dense)))[0]
+    left = errors - gains(scan)["pixel_errors"]
+    assert np.diff(left).std() < 0.4 * np.diff(errors).std() and abs(left[5, 90]) < 0.05
 
 
 def test_a_stated_polynomial_is_kept(solve):

@@ -6,10 +6,9 @@ Channels that are far off are few and easily seen, so each row's are found as it
 import math
 
 import numpy as np
-from skimage.restoration import denoise_nl_means
+from scipy import ndimage
 
 from ctrecon.calibration import channels
-from ctrecon.calibration.lines import curvature, usual_view
 from ctrecon.calibration.noise import fill_dead_rays
 from ctrecon.calibration.probes import filled_rows
 from ctrecon.scan import Scan
@@ -18,8 +17,9 @@ from ctrecon.support.notes import notes
 # A larger detector's rows are evened one by one, as they are loaded.
 MOST_PIXELS, MOST_RAYS = 2**19, 2**27
 FEWEST_ROWS = 8
-# Of non-local means: a patch's side, how far alike ones are sought, and how alike they must be.
-PATCH, REACH, LIKENESS = 5, 7, 0.8
+NEARBY_ROWS = 7
+# Of the views, at each extreme.
+DROPPED_SHARE = 0.1
 
 
 def dead_columns(scan: Scan) -> dict[str, object]:
@@ -42,17 +42,30 @@ def gains(scan: Scan) -> dict[str, object]:
     is_live = np.isfinite(lines).any(axis=(1, 2))
     lines[is_live] = [fill_dead_rays(row) for row in lines[is_live]]
     errors = np.zeros((rows, detectors))
-    if is_live.sum() >= FEWEST_ROWS:
-        errors[is_live] = _unlike_their_neighbours(
-            np.array([usual_view(row) for row in lines[is_live]])
-        )
-    for row in np.flatnonzero(is_live):
-        errors[row] += channels.gain_ripple(lines[row] - errors[row])
+    live = lines[is_live]
+    is_plane = len(live) >= FEWEST_ROWS
+    errors[is_live] = _of_a_plane(live) if is_plane else [channels.gain_ripple(row) for row in live]
     notes.info("The pixels' gains differ by about %.2g %%, and are evened out", 100 * errors.std())
     return {"pixel_errors": tuple(map(tuple, errors.round(5).tolist()))}
 
 
-def _unlike_their_neighbours(view: np.ndarray) -> np.ndarray:
-    """One row cannot tell a broad ring from its object. The rows around it can."""
-    deviation = np.median(np.abs(curvature(curvature(view), axis=0))) / channels.NORMAL_MEDIAN / 6
-    return view - denoise_nl_means(view, PATCH, REACH, LIKENESS * deviation + 1e-9, sigma=deviation)
+def _of_a_plane(rows: np.ndarray) -> np.ndarray:
+    """One row cannot tell a strong ring from an edge around the axis. The rows beside it can."""
+    usual, doubt = np.swapaxes([_usual_detail(row) for row in rows], 0, 1)
+    shared = ndimage.median_filter(usual, (NEARBY_ROWS, 1), mode="mirror")
+    own, deviation = usual - shared, np.median(np.abs(usual)) / channels.NORMAL_MEDIAN
+    largest = channels.LARGEST_RIPPLE * deviation
+    # One pixel may be far off. Several side by side are the object.
+    own[ndimage.maximum_filter1d(ndimage.median_filter(np.abs(own), (1, 3)) > largest, 3)] = 0
+    largest = channels.LARGEST_RIPPLE * np.median(np.abs(shared)) / channels.NORMAL_MEDIAN
+    shared[ndimage.maximum_filter1d(np.abs(shared) > largest, 5)] = 0
+    return (own + shared) * deviation**2 / (deviation**2 + doubt + 1e-30)
+
+
+def _usual_detail(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What draws rings is the views' mean, of which a few are dropped; and its variance."""
+    detail = channels.fine_detail(row)
+    groups = [part.mean(axis=0) for part in np.array_split(detail, channels.VIEW_GROUPS)]
+    doubt = ndimage.uniform_filter1d(np.var(groups, axis=0, ddof=1), 3) / len(groups)
+    cut = int(DROPPED_SHARE * len(detail))
+    return np.sort(detail, axis=0)[cut : len(detail) - cut].mean(axis=0), doubt

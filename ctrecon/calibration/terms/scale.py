@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from ctrecon.calibration import coarse
+from ctrecon.calibration.evening import across
 from ctrecon.calibration.terms import beam, tube
-from ctrecon.calibration.terms.air import ASK_FOR_AIR
+from ctrecon.calibration.terms.air import ASK_FOR_AIR, LEAST_BOW_TIE
 from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Bending, Estimate
 from ctrecon.calibration.terms.section import Section, Values
 from ctrecon.calibration.tissue import LOG_LEVELS
@@ -17,6 +19,8 @@ from ctrecon.support.notes import notes
 
 # Times water. The bulk of a patient lies between fat and enhanced liver.
 USUAL_TISSUE, TRUNCATED_TISSUE = (0.84, 1.2), 1.2
+# A patient is at least so wide, or else so thick: one of the two may be wrong.
+PATIENT_RADIUS_MM, PATIENT_LINE_INTEGRAL = 70.0, 2.5
 # As logarithms: where a right scale may put tissue, before and after the rays are straightened.
 RAW_LEVELS, RIGHT_LEVELS = (-0.15, 0.1), (-0.025, 0.025)
 # Chances: at which a scale is unlikely, and at which it is wrong.
@@ -116,16 +120,21 @@ def _check_tissue(section: Section, found: Values) -> None:
     is_usual = lowest <= bulk <= highest
     is_whole = not (section.is_cut or is_limited_arc(section.geometry))
     chance = _chance(chances := tissue.chances(), RIGHT_LEVELS) if is_whole else 1.0
-    is_guessed = scan.calibration.sources.get("air_profile") == "data"
+    profile = polynomial.polyval(across(21), scan.calibration.air_profile or 0.0)
+    is_guessed = (
+        scan.calibration.sources.get("air_profile") == "data" and np.ptp(profile) > LEAST_BOW_TIE
+    )
     if is_guessed and (chance < UNLIKELY or not is_usual):
         raise InputError(
             "the object hides the bow-tie filter's middle, and tissue does not read as water "
             f"behind the likeliest profile; {ASK_FOR_AIR}"
         )
+    is_large = coarse.object_radius_mm(section.lines, section.geometry) > PATIENT_RADIUS_MM
+    is_large |= np.quantile(section.lines, 0.98) > PATIENT_LINE_INTEGRAL
     # Only a wrong level of air or a wrong scale can make a cut patient read low.
     is_low = section.is_cut and bulk < lowest and not is_limited_arc(section.geometry)
     is_wrong = tissue.is_patient or (tissue.is_varied and not is_usual)
-    if (chance < WRONG and is_wrong) or (is_low and tissue.is_varied):
+    if is_large and ((chance < WRONG and is_wrong) or (is_low and tissue.is_varied)):
         level = math.exp(LOG_LEVELS[chances.argmax()])
         raise InputError(
             f"tissue reads {level:.3g} times what a patient's does. Check --pixel-size and "
@@ -134,7 +143,7 @@ def _check_tissue(section: Section, found: Values) -> None:
             "as --water-correction. Other objects want --units attenuation"
         )
     if not is_usual:
-        (notes.info if tissue.is_clear and not tissue.is_varied else notes.warning)(
+        (notes.info if tissue.is_clear and not (is_large and tissue.is_varied) else notes.warning)(
             "The object's bulk reads %.0f HU, %.2f times as much as water. If it is tissue or "
             "water, check --pixel-size and --detector-spacing, or give --scale %.3g",
             1000 * (bulk - 1),
