@@ -1,10 +1,11 @@
 """`ctrecon denoise` and `simulate --dose`, against what they are meant to do.
 
-tune: the classical methods' settings, and the strength, on three patients of ct/val.
-psnr: every method on ct/test and ct/series, at a quarter of XCIST's dose.
+strength: the PSNR of each, on three patients of ct/val.
+psnr: every method on ct/test and ct/series, at a quarter dose, after tuning on those three.
 safety: CT numbers, an implant, air, a quiet series and a second pass.
 real: how much of a real scanner's noise it finds, in the unchanged images of a split.
-dose: the noise that --dose adds, and the noise that --photons gives.
+dose: the noise that --dose adds.
+photons: the --photons that give the noise of those images.
 speed: against non-local means.
 memory: that of a short and of a long series.
 picture: docs/low-dose.png.
@@ -18,7 +19,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,7 +33,7 @@ import ctrecon
 from ctrecon import Series
 from ctrecon.evaluation.benchmarking.cases import load_cases
 from ctrecon.evaluation.metrics import body_mask, window_psnr_db
-from ctrecon.evaluation.physics import noise_power, square
+from ctrecon.evaluation.physics import NoisePower, noise_power, square
 from ctrecon.evaluation.pictures import gallery
 from ctrecon.evaluation.reports.summary import estimate
 from ctrecon.evaluation.soft_tissue import lesion_sites
@@ -41,13 +42,14 @@ from ctrecon.series import Stack
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WINDOWS_HU
 
 TRIED = {
-    "gaussian": [{"pixels": pixels} for pixels in (0.5, 0.6, 0.7, 0.8, 1.0)],
-    "tv": [{"weight": weight} for weight in (0.2, 0.3, 0.45)],
-    "nlm": [{"weight": w, "patch": p} for p in (3, 5) for w in (0.3, 0.4, 0.55)],
+    "gaussian": [{"pixels": pixels} for pixels in (0.5, 0.6, 0.7, 0.85, 1.0)],
+    "tv": [{"weight": weight} for weight in (0.2, 0.27, 0.35, 0.45)],
+    "nlm": [{"weight": w, "patch": p} for p in (5, 7) for w in (0.24, 0.31, 0.4)],
 }
-STRENGTHS = (0.5, 0.6, 0.7, 0.8, 1)
+STRENGTHS = (0.5, 0.6, 0.75, 1)
 SIGMA_FACTORS = (0.35, 0.45, 0.57, 0.72, 0.9, 1.15, 1.45)
-ROUTINE_PHOTONS, FBP = 2e6, {"method": "fbp", "settings": {"filter": "cosine"}}
+TRIAL_PHOTONS, FBP = 1e6, {"method": "fbp", "settings": {"filter": "cosine"}}
+FLAT_MM = 24
 # Model-labelled squares in slice 1 of ct/series: row, column and side.
 ORGANS = {
     "liver": (290, 110, 32),
@@ -89,17 +91,28 @@ def prior_at_its_best(prior: ctrecon.Denoiser, low: Series, full: Series) -> lis
     return best
 
 
-def tune(given: argparse.Namespace) -> None:
-    pairs = [dose_pair(series, given.keep, given.kernel) for series in [*slices(given, "val")][:3]]
-    tried = [{"method": name, "settings": own} for name, each in TRIED.items() for own in each]
-    for options in (*tried, *({"strength": strength} for strength in STRENGTHS)):
-        found = [scores(denoised(low, **options), full) for low, full in pairs]
-        print(f"{options}: {np.mean(found):.2f} dB")
+def tuned(pairs: list[tuple[Series, Series]], tried: list[dict]) -> dict:
+    """The best of the options."""
+    means = [np.mean([scores(denoised(a, **options), b) for a, b in pairs]) for options in tried]
+    for options, mean in zip(tried, means, strict=True):
+        print(f"  {options}: {mean:.2f} dB")
+    return tried[np.argmax(means)]
+
+
+def val_pairs(given: argparse.Namespace) -> list[tuple[Series, Series]]:
+    return [dose_pair(series, given.keep, given.kernel) for series in [*slices(given, "val")][:3]]
+
+
+def strength(given: argparse.Namespace) -> None:
+    tuned(val_pairs(given), [{"strength": share} for share in STRENGTHS])
 
 
 def psnr(given: argparse.Namespace) -> None:
-    prior = ctrecon.load_prior(given.earlier_prior)
-    rows = {name: {"method": name} for name in TRIED}
+    prior, pairs = ctrecon.load_prior(given.earlier_prior), val_pairs(given)
+    rows = {
+        name: tuned(pairs, [{"method": name, "settings": settings} for settings in tried])
+        for name, tried in TRIED.items()
+    }
     rows |= {"unet, strength 1": {"strength": 1}, "unet, the default": {}}
     for name, cases in {"ct/test": slices(given, "test"), "ct/series": [whole(given)]}.items():
         found, patients = defaultdict(list), []
@@ -143,45 +156,46 @@ def safety(given: argparse.Namespace) -> None:
     print(f"Its rim moves by {changed[rim & ~metal].mean():+.1f} HU")
 
 
-def real(given: argparse.Namespace) -> None:
+def flat_noise(
+    given: argparse.Namespace, made: Callable[[Series], list]
+) -> Iterator[list[NoisePower]]:
+    """In the flattest tissue of each real slice, and there in the images that are made from it."""
     for series in (*slices(given, given.split), whole(given).select([1])):
         hu, grid = series.images[0], series.grid
-        if sites := lesion_sites(hu, grid, 24, 4):
-            side, smooth = round(24 / grid.pixel_size_mm), denoised(series, strength=1)[0]
-            own, found, left = (
-                noise_power(np.stack([square(x, *site, side) for site in sites]), grid).deviation_hu
-                for x in (hu, hu - smooth, denoised(series)[0])
-            )
-            print(f"{own:.1f} HU of noise: it finds {found / own:.0%}, and leaves {left / own:.0%}")
+        if sites := lesion_sites(hu, grid, FLAT_MM, 4):
+            side = round(FLAT_MM / grid.pixel_size_mm)
+            images = (np.reshape(image, hu.shape) for image in (hu, *made(series)))
+            yield [
+                noise_power(np.stack([square(x, *site, side) for site in sites]), grid)
+                for x in images
+            ]
+
+
+def print_all(name: str, values: list[float]) -> None:
+    print(f"{name}: median {np.median(values):.3g} of", *(f"{value:.3g}" for value in values))
+
+
+def real(given: argparse.Namespace) -> None:
+    found = [*flat_noise(given, lambda s: [s.images[0] - denoised(s, strength=1), denoised(s)])]
+    print_all("The scanner's noise, HU", [own.deviation_hu for own, _, _ in found])
+    print_all("The share that is found", [b.deviation_hu / a.deviation_hu for a, b, _ in found])
+    print_all("The share that is left", [c.deviation_hu / a.deviation_hu for a, _, c in found])
 
 
 def dose(given: argparse.Namespace) -> None:
-    found = []
-    for series in (*slices(given, given.split), whole(given).select([1])):
-        grid, sites = series.grid, lesion_sites(series.images[0], series.grid, 24, 4)
-        if not sites:
-            continue
-        noisy, exact = (
-            np.asarray(ctrecon.reconstruct(series, views=720, photons=photons, **FBP))
-            for photons in (ROUTINE_PHOTONS, None)
-        )
-        images = np.asarray(series), np.asarray(ctrecon.simulate(series, dose=0.25)), noisy - exact
-        side = round(24 / grid.pixel_size_mm)
-        old, new, scanned = (
-            noise_power(np.stack([square(hu[0], *site, side) for site in sites]), grid)
-            for hu in images
-        )
-        found.append(
-            {
-                "The source's noise, HU": old.deviation_hu,
-                "At a quarter dose, times that": new.deviation_hu / old.deviation_hu,
-                "Times its mean frequency": new.mean_frequency_per_mm / old.mean_frequency_per_mm,
-                f"FBP's noise with {ROUTINE_PHOTONS:g} photons, HU": scanned.deviation_hu,
-            }
-        )
-    for name in found[0]:
-        values = [each[name] for each in found]
-        print(f"{name}: median {np.median(values):.2f} of", *(f"{v:.2f}" for v in values))
+    found = [*flat_noise(given, lambda series: [np.asarray(ctrecon.simulate(series, dose=0.25))])]
+    for name in ("deviation_hu", "mean_frequency_per_mm"):
+        ratios = [getattr(new, name) / getattr(old, name) for old, new in found]
+        print_all(f"{name}, over the source's", ratios)
+
+
+def photons(given: argparse.Namespace) -> None:
+    def noise(series: Series) -> list[np.ndarray]:
+        scans = (ctrecon.simulate(series, views=720, photons=n) for n in (TRIAL_PHOTONS, None))
+        return [np.subtract(*(ctrecon.reconstruct(scan, **FBP) for scan in scans))]
+
+    ratios = [ours.deviation_hu / own.deviation_hu for own, ours in flat_noise(given, noise)]
+    print_all("Photons a ray, in 720 views", [TRIAL_PHOTONS * ratio**2 for ratio in ratios])
 
 
 def speed(given: argparse.Namespace) -> None:
@@ -223,14 +237,14 @@ def picture(given: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    every = tune, psnr, safety, real, dose, speed, memory, picture
+    every = strength, psnr, safety, real, dose, photons, speed, memory, picture
     parts = {part.__name__: part for part in every}
     arguments = parser(__doc__)
     arguments.add_argument("parts", nargs="+", choices=list(parts))
     arguments.add_argument("--keep", type=Path, default=Path("xcist-scans"), help="for the scans")
     arguments.add_argument("--kernel", default="cosine", help="FBP's filter; ramp is sharp")
     arguments.add_argument("--slices", help="of ct/series")
-    arguments.add_argument("--split", default="test", help="for the parts `real` and `dose`")
+    arguments.add_argument("--split", default="test", help="for real, dose and photons")
     arguments.add_argument("--earlier-prior", type=Path, help="release f58f204's ct.safetensors")
     given = arguments.parse_args()
     for name in given.parts:

@@ -40,7 +40,7 @@ class Strength(Options):
 
     strength: Share | None = option(
         None,
-        "How much of the noise goes, from 0 to 1. Default: 1, or 0.75 for denoise's unet.",
+        "How much of the noise goes, from 0 to 1. Default: 1, or 0.6 for denoise's unet.",
         metavar="SHARE",
     )
 

@@ -127,7 +127,7 @@ METHODS = {
 # For the problem whose operator is the identity.
 DENOISERS = {
     "unet": Method(
-        unet, UnetSettings, {"best": Preset({"passes": 8})}, strength=0.75, uses_prior=True
+        unet, UnetSettings, {"best": Preset({"passes": 8})}, strength=0.6, uses_prior=True
     ),
     "gaussian": Method(gaussian, GaussianSettings),
     "tv": Method(tv, TvSettings),

@@ -30,6 +30,8 @@ USUAL_PIXEL_MM, LARGEST_ZOOM, ZOOMED_SHARE = 0.6, 2.2, 0.6
 # What is measured as a slice's own noise holds some anatomy, which the target must keep.
 # This share of it is taken for noise, at these sizes of pixel.
 OWN_MM, OWN_SHARE = (0.9, 1.3), (0.9, 0.55)
+# Lesions are made smaller and sharper by up to this, or the network would blur faint edges.
+LARGEST_SHRINK = 2.8
 ALONE_SHARE, END_SHARE, THIN_SHARE, SAME_KERNEL_SHARE = 0.05, 0.1, 0.3, 0.15
 
 
@@ -115,7 +117,8 @@ class LowDoseSamples(Samples):
         given = torch.from_numpy(stack.astype(np.float32))[None]
         stack = functional.interpolate(given, self.size, mode="bicubic")[0].numpy()
         if per_dm2 := self.data.lesions_per_dm2:
-            change = with_lesions(stack[1], pixel_mm, per_dm2, random) - stack[1]
+            shrink = LARGEST_SHRINK ** random.random()
+            change = with_lesions(stack[1], shrink * pixel_mm, per_dm2 / shrink, random) - stack[1]
             before, after = random.uniform(0, 1.3, 2).clip(max=1)
             stack += np.array([before, 1, after], np.float32)[:, None, None] * change
         if random.random() < THIN_SHARE:

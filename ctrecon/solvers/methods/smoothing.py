@@ -13,15 +13,15 @@ from ctrecon.support.tables import Table
 
 
 class GaussianSettings(Table):
-    pixels: PositiveFloat = 1.0
+    pixels: PositiveFloat = 0.6
 
 
 class TvSettings(Table):
-    weight: PositiveFloat = 0.6
+    weight: PositiveFloat = 0.27
 
 
 class NlmSettings(Table):
-    weight: PositiveFloat = 0.6
+    weight: PositiveFloat = 0.4
     patch: PositiveInt = 5
     reach: PositiveInt = 6
 
