@@ -111,9 +111,9 @@ class ThroughSolver(Denoising):
 
     def export(self, path: Path, network: nn.Module, provenance: dict[str, Any]) -> None:
         assert isinstance(network, Unrolled)
-        write_prior(
-            path, network.denoiser, self.card(provenance | {"schedules": network.learned()})
-        )
+        sees_equal_views = network.options.interleave_share < 1
+        learned = {"schedules": network.learned(), "links_equal_views": sees_equal_views}
+        write_prior(path, network.denoiser, self.card(provenance | learned))
 
     def trial(self, network: nn.Module, device: torch.device) -> Trial:
         assert isinstance(network, Unrolled)

@@ -47,6 +47,9 @@ class Denoiser(ABC):
     links_slices: bool = False
     """Whether it gains from `with_neighbours`, when it is `Hinted`."""
 
+    links_equal_views: bool = True
+    """Whether it does so even if the slices were all seen from the same angles."""
+
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...
 
@@ -76,6 +79,7 @@ class Wrapped(Denoiser):
         self.prior, self.orientations, self.schedules = prior, prior.orientations, prior.schedules
         self.sigma_max, self.unit, self.origin = prior.sigma_max, prior.unit, prior.origin
         self.takes_hints, self.links_slices = prior.takes_hints, prior.links_slices
+        self.links_equal_views = prior.links_equal_views
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         return self.with_variance(x, sigma)[0]

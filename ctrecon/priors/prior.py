@@ -36,6 +36,7 @@ class Card(Table):
     pixel_size_mm: tuple[PositiveFloat, PositiveFloat] | None = None
     orientations: Literal[1, 2, 8] = 1
     schedules: dict[str, Annotated[LearnedSteps, Field(min_length=1)]] = Field(default_factory=dict)
+    links_equal_views: bool = True
     credit: str = ""
     training: dict[str, Any] = Field(default_factory=dict)
 
@@ -70,6 +71,7 @@ class Prior(Denoiser):
         self.network = place(copy.deepcopy(network), device).eval().requires_grad_(False)
         self.channels: int = card.network.get("channels", 1)
         self.takes_hints, self.links_slices = "hints" in card.network, "links" in card.network
+        self.links_equal_views = card.links_equal_views
         self.bf16 = self.allows_bf16 and has_fast_bf16(device)
         self.unit, self.origin = card.unit_and_origin()
         self.sigma_max = card.sigma_range[1] * self.unit

@@ -31,9 +31,10 @@ class SliceBySlice(Wrapped):
         self, prior: Denoiser, first: int | Sequence[int] = 0, neighbours: Tensor | None = None
     ) -> None:
         inner = _FewAtOnce(prior)
-        if neighbours is not None and prior.links_slices:
+        if neighbours is not None and _can_link(prior, neighbours):
             inner = _InSlabs(prior, neighbours)
         super().__init__(Turned(inner, first))
+        self.links_slices = isinstance(inner, _InSlabs)
 
     def with_variance(self, x: Tensor, sigma: float) -> tuple[Tensor, Tensor | float]:
         stacks = x.shape[:2]
@@ -93,6 +94,11 @@ class _InSlabs(_FewAtOnce):
             inner = range(start + shift, stop, SLAB) if stop - start > SLAB else ()
             cuts += [*(cut for cut in inner if start + 1 < cut < stop - 1), stop]
         return cuts
+
+
+def _can_link(prior: Denoiser, neighbours: Tensor) -> bool:
+    views_differ = bool(neighbours[:, 2].any())
+    return prior.links_slices and (views_differ or prior.links_equal_views)
 
 
 def _at_once(x: Tensor) -> int:

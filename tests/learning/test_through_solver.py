@@ -159,6 +159,20 @@ def test_links_trained_alone_help_a_stack_and_leave_a_lone_slice_as_it_was(train
     assert ctrecon.load_prior(linked).schedules.keys() == {"fast", "default"}
 
 
+def test_links_that_saw_only_interleaved_views_leave_equal_views_to_the_pull(train):
+    unlinked = train("unlinked", {"images": 1})
+    settings = {"solver.depth": 3, "solver.links_only": True, "solver.interleave_share": 1}
+    linked = train("linked", settings | {"images": 1}, unlinked)
+    series = Series(Stack.of(body_hu(4)), GRID, axial_planes(4, 2, 2))
+
+    def change_hu(**scan):
+        scan |= {"views": 6, "ideal": True, "preset": "fast"}
+        found = [ctrecon.reconstruct(series, prior=prior, **scan) for prior in (linked, unlinked)]
+        return np.ptp(np.array(found), axis=0).max()
+
+    assert change_hu() < 0.01 < 1 < change_hu(interleave=3)
+
+
 def test_slabs_are_even_runs_of_one_patient(tmp_path):
     heights, patients = [0, 2, 4, 6, 8, 30, 32, 34, 36, 39], [0] * 7 + [1] * 3
     places = zip(patients, heights, strict=True)
