@@ -3,13 +3,15 @@
 import resource
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from clinical import against, psnr_db, release
+from clinical import WATER, against, psnr_db, release
+from clinical import scan as clinical_scan
 from scipy import ndimage
 
 DENSE = {"geometry": "fan", "views": 720, "detectors": 736, "detector_spacing_mm": 1.286}
@@ -58,6 +60,40 @@ def dense(data: Path, _kept: Path) -> None:
 
 def _scored(hu: np.ndarray, truth: np.ndarray) -> str:
     return f"{psnr_db(hu, truth[: len(hu)]):.2f} dB"
+
+
+def calibration(data: Path, _kept: Path) -> None:
+    """Of bare arrays, in processor time. The cone sees one slice, drawn out along the axis."""
+    import ctrecon
+
+    def seconds(work: Callable, rays: np.ndarray, geometry, **options: object) -> float:
+        started, fan = time.process_time(), geometry.fan
+        known = {"source_distance_mm": fan.source_distance_mm, "size": 512}
+        known |= {"detector_distance_mm": fan.detector_distance_mm}
+        found = work(rays, detector_spacing_mm=geometry.detector_spacing_mm, **known | options)
+        print(f"{time.process_time() - started:.1f} s for {rays.shape}: {found}", flush=True)
+        return time.process_time() - started
+
+    series = ctrecon.read_series(data / "ct" / "series", slices=DENSE_SLICES).reference()
+    fan = ctrecon.simulate(series, **DENSE)
+    rays, options = np.asarray(fan.sinograms), {"geometry": "fan"}
+    options["pixel_size_mm"] = fan.grid.pixel_size_mm
+    a_slice = seconds(ctrecon.reconstruct, rays[:1], fan.geometry, as_stated=True, **options)
+    for name, lines in {"fan": rays, "fan, 4 bins aside": rays[..., 8:]}.items():
+        slices = seconds(ctrecon.calibrate, lines, fan.geometry, **options) / a_slice
+        print(f"The {name}: as long as the default takes for {slices:.2f} of those slices")
+    cone = clinical_scan("cone")[1]
+    level = ctrecon.radon(series.grid, replace(cone, cone=None))(
+        WATER * (1 + series.images[0] / 1000)
+    )
+    along_mm = np.hypot(cone.fan.source_to_detector_mm, cone.detector_positions_mm())
+    slant = np.hypot(1, cone.cone.row_positions_mm()[:, None, None] / along_mm)
+    rays = slant.astype(np.float32) * np.asarray(level, np.float32)
+    noise = np.random.default_rng(0).standard_normal(rays.shape, np.float32)
+    rays += noise * np.exp(rays / 2) / DENSE["photons"] ** 0.5
+    options = {"geometry": "cone", "pixel_size_mm": 0.9, "depth": 128, "slice_spacing_mm": 1.25}
+    slices = seconds(ctrecon.calibrate, rays, cone, **options) / a_slice
+    print(f"The half-fan cone of 128 slices, with no offset stated: as long as for {slices:.2f}")
 
 
 def peers(data: Path, _kept: Path) -> None:
@@ -153,4 +189,4 @@ def field(data: Path, _kept: Path) -> None:
             )
 
 
-RACES = dense, peers, cone, helix, longer, scaling, field
+RACES = dense, calibration, peers, cone, helix, longer, scaling, field

@@ -4,7 +4,8 @@ projector   our projector against RTK's Joseph pair: the difference, and the rat
 fdk         both FDKs of RTK's dense projections
 sparse      each method, through the command line, from RTK's fan, cone and helical views
 memory      the peak for a helix and for one ten times as long
-bench       measured/bench-cone: its beads, and how well 30 views predict the other 150
+beads       measured/bench-cone: how round its beads are, and how they move
+bench       measured/bench-cone: how well 30 views predict the other 150
 """
 
 import subprocess
@@ -20,7 +21,7 @@ from common import parser
 from scipy import ndimage
 
 import ctrecon
-from ctrecon import ConeBeam, FanBeam, ScanGeometry, Series, VolumeGrid
+from ctrecon import ConeBeam, FanBeam, Scan, ScanGeometry, Series, VolumeGrid
 from ctrecon.calibration.applying import calibrated
 from ctrecon.calibration.fitting import calibrate
 from ctrecon.evaluation.metrics import score
@@ -36,7 +37,7 @@ from ctrecon.units import WINDOWS_HU
 
 WATER, PHOTONS, SIZE, VIEWS = 0.0192, 1e6, 256, 30
 FAN = FanBeam(1000.0, 500.0)
-DETECTORS, HELIX_ROWS, BEADS = 384, 16, 2
+DETECTORS, HELIX_ROWS, BEAD_ROWS = 384, 16, (35, 62)
 # A child's peak memory starts from its parent's, so each run has a small parent.
 LAUNCH = """import os, sys
 _, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
@@ -234,21 +235,56 @@ def memory(series: Series, folder: Path) -> None:
         print(f"{slices} slices: {peak_gb:.2f} GB")
 
 
-def bench(source: Path, folder: Path) -> None:
+def beads(source: Path) -> None:
+    """Also with the axis where the beads circle, which is not where the tube does."""
+    scan = bench_scan(source)
+    print(scan.calibration)
+    views = np.asarray(scan.sinograms).swapaxes(0, 1)
+    sharp = ndimage.gaussian_filter(views, (0, 1.5, 1.5)) - ndimage.gaussian_filter(
+        views, (0, 4, 4)
+    )
+    axis = float(np.interp(0, scan.geometry.detector_positions_mm(), range(views.shape[2])))
+    slopes = ndimage.gaussian_filter(views, (0, 2, 1), (0, 0, 1))
+    bead_offsets = []
+    for row in BEAD_ROWS:
+        near = sharp[:, row - 6 : row + 7, 60:115]
+        rows, columns = np.unravel_index(near.reshape(len(near), -1).argmax(axis=1), near.shape[1:])
+        walls = (
+            26 + slopes[:, row, 26:40].argmax(axis=1),
+            133 + slopes[:, row, 133:148].argmin(axis=1),
+        )
+        bead_offsets.append(60 + columns.mean() - axis)
+        print(
+            f"Row {row}: the tube circles {np.mean(walls) - axis:+.2f} pixels from the axis, and "
+            f"the bead {bead_offsets[-1]:+.2f}. It jumps {np.abs(np.diff(rows)).max()} rows at most"
+        )
+    for offset in 0, np.mean(bead_offsets):
+        offset_mm = scan.geometry.center_offset_mm + offset * scan.geometry.detector_spacing_mm
+        moved = replace(scan, geometry=replace(scan.geometry, center_offset_mm=offset_mm))
+        dense = ctrecon.reconstruct(
+            moved.select(range(len(scan) // 2)), method="fbp", as_stated=True
+        )
+        smooth = ndimage.gaussian_filter(np.asarray(dense), 1)
+        for _ in BEAD_ROWS:
+            peak = np.unravel_index(smooth.argmax(), smooth.shape)
+            around = smooth[tuple(slice(max(0, at - 10), at + 11) for at in peak)]
+            points = np.argwhere(around > around.max() / 2)
+            widths = np.sqrt(20 * np.linalg.eigvalsh(np.cov(points.T))) * scan.grid.pixel_size_mm
+            print(
+                f"With the axis moved {offset:.2f} pixels, a bead has axes of {widths.round(2)} mm"
+            )
+            around[:] = 0
+
+
+def bench_scan(source: Path) -> Scan:
     scan, _ = open_scan(source, options := ScanOptions(**BENCH))
     scan = calibrated(scan, calibrate(scan, options))
-    scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
-    print(f"The axis is {scan.geometry.center_offset_mm / 0.7405:.2f} pixels off centre")
-    dense = np.asarray(ctrecon.reconstruct(scan, method="fbp").series.images)
-    smooth = ndimage.gaussian_filter(dense, 1)
-    for _ in range(BEADS):
-        peak = np.unravel_index(smooth.argmax(), smooth.shape)
-        around = smooth[tuple(slice(max(0, at - 10), at + 11) for at in peak)]
-        points = np.argwhere(around > around.max() / 2)
-        widths = np.sqrt(20 * np.linalg.eigvalsh(np.cov(points.T))) * scan.grid.pixel_size_mm
-        print(f"The bead in slice {peak[0]} has axes of {widths.round(2)} mm")
-        around[:] = 0
+    return replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
 
+
+def bench(source: Path, folder: Path) -> None:
+    scan = bench_scan(source)
+    dense = np.asarray(ctrecon.reconstruct(scan, method="fbp", as_stated=True).series.images)
     # Only the rows whose rays stay within the slices can be predicted.
     kept = np.arange(0, 180, 6).tolist()
     others = scan.select_views([view for view in range(180) if view not in kept])
@@ -268,7 +304,7 @@ def bench(source: Path, folder: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument(
-        "studies", nargs="+", choices=["projector", "fdk", "sparse", "memory", "bench"]
+        "studies", nargs="+", choices=["projector", "fdk", "sparse", "memory", "beads", "bench"]
     )
     arguments.add_argument("--split", choices=["val", "test"], default="test")
     arguments.add_argument("--slices", type=int, help="take so many from the volume's middle")
@@ -291,6 +327,7 @@ def main() -> None:
             "fdk": lambda: fdk(Rtk(series), folder),
             "sparse": lambda: sparse(Rtk(series), folder, given.runs),
             "memory": lambda: memory(series, folder),
+            "beads": lambda: beads(given.data / "measured" / "bench-cone"),
             "bench": lambda: bench(given.data / "measured" / "bench-cone", folder),
         }
         for study in given.studies:
