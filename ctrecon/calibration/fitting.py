@@ -30,6 +30,8 @@ from ctrecon.units import WATER_ATTENUATION_PER_MM
 LARGEST_SHARES, CONTRADICTORY = {"moments": 0.02, "twins": 0.08}, 10.0
 # The other order of the axes must leave this much less. What nothing tests counts as that share.
 ORDER_GAIN, UNTESTED_SHARE = 2.0, 0.02
+# Rows that were taken for views cannot come so close over so long an arc.
+SURE_SHARE, SURE_ARC_DEG = 0.002, 200
 # These can make the given order look unlikely, and are soon tried.
 QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
 # An arc is loose below the first; or the second, if the axis is that share of the width aside.
@@ -127,7 +129,8 @@ def _best_reading(scan: Scan, known: Calibration, options: ScanOptions) -> Readi
         return read(known)
     if conventions.looks_views_first(scan) and not read(known, is_quick=True).agrees:
         other = read(swapped)
-        if other.agrees and "gantry_arc_deg" not in other.fit.values:
+        is_close = other.agrees or other.left < SURE_SHARE
+        if is_close and other.fit.values.get("gantry_arc_deg", 360) > SURE_ARC_DEG:
             return other
         own = read(known)
     else:
