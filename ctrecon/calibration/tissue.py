@@ -22,8 +22,8 @@ WEIGHTS = np.array(
 )
 # As logarithms of times water: fat, the valley beside it, and muscle.
 FAT, VALLEY, MUSCLE = -0.105, -0.03, 0.05
-# How often a uniform object is water, brain or acrylic.
-UNIFORM = {0.0: 0.7, 0.034: 0.15, 0.113: 0.15}
+# How often a uniform object is water, and acrylic. A brain is none: so much of a head is bone.
+UNIFORM, HEAD_SHARE, BONE_FROM = {0.0: 0.85, 0.113: 0.15}, 0.1, 1.3
 # An object is uniform if this share of it lies in one peak, and is a patient if fat and muscle
 # each hold that share.
 UNIFORM_SHARE, PATIENT_SHARE = 0.8, 0.08
@@ -38,6 +38,7 @@ class Tissue:
 
     shares: np.ndarray
     is_clear: bool
+    bone_share: float
 
     @staticmethod
     def of(image: np.ndarray, *, is_clear: bool = True) -> "Tissue":
@@ -54,11 +55,12 @@ class Tissue:
                 for k in (0, 1)
             ]
         )
-        return Tissue(counts / (counts.sum() + 1e-30), is_clear)
+        bone_share = float(np.mean(image[body] > BONE_FROM * np.median(image[body])))
+        return Tissue(counts / (counts.sum() + 1e-30), is_clear, bone_share)
 
     @property
     def is_uniform(self) -> bool:
-        return bool(self._near(0.0).sum(axis=0).max() > UNIFORM_SHARE)
+        return self.bone_share < HEAD_SHARE and self._near(0.0).sum(axis=0).max() > UNIFORM_SHARE
 
     @property
     def is_varied(self) -> bool:
