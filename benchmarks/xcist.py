@@ -7,7 +7,6 @@ Install it with `pip install --only-binary gecatsim '.[xcist]'`.
 import contextlib
 import io
 import json
-import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -108,9 +107,11 @@ def reconstruct(source: Path, options: str, reference: Series) -> list[float]:
     out = source.with_name("result.npy")
     words = ["reconstruct", str(source), *f"{SCANNER} {options} --overwrite".split()]
     with contextlib.redirect_stderr(said := io.StringIO()), contextlib.redirect_stdout(said):
-        code = cli.main([*words, "--out", str(out)])
-    if code:
-        sys.exit(said.getvalue())
+        try:
+            cli.main([*words, "--out", str(out)])
+        except SystemExit as end:
+            if end.code:
+                raise RuntimeError(said.getvalue()) from end
     warnings = [line for line in said.getvalue().splitlines() if line.startswith("warning")]
     print(*warnings, sep="\n", end="\n" * bool(warnings))
     image, truth = np.load(out)[0], reference.images[0]
