@@ -66,7 +66,7 @@ def calibration(data: Path, _kept: Path) -> None:
     """Of bare arrays, in processor time. The cone sees one slice, drawn out along the axis."""
     import ctrecon
 
-    def seconds(work: Callable, rays: np.ndarray, geometry, **options: object) -> float:
+    def seconds(work: Callable, rays: np.ndarray, geometry, /, **options: object) -> float:
         started, fan = time.process_time(), geometry.fan
         known = {"source_distance_mm": fan.source_distance_mm, "size": 512}
         known |= {"detector_distance_mm": fan.detector_distance_mm}

@@ -38,7 +38,8 @@ class Moments:
         is_cut = met[:, [0, -1]]
         self._ends = np.flatnonzero(met.any(axis=0) | ~met.any())[[0, -1]]
         self._reach = np.where(is_cut.any(axis=0), CUT_REACH, WHOLE_REACH)
-        blurs = CUT_BLURS if is_cut.any() else WHOLE_BLURS
+        self.is_cut = bool(is_cut.any())
+        blurs = CUT_BLURS if self.is_cut else WHOLE_BLURS
         self._blur = blur = max(
             LEAST_BLUR, self.radius_mm(geometry) / geometry.ray_spacing_mm / blurs
         )
@@ -80,7 +81,7 @@ class Moments:
         return self._left(lines @ self._windows[0] * self._weights, geometry)[0].ravel()
 
     def shifts(self, lines: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
-        """Each view's, in detectors. What a move of the whole object would explain is left out."""
+        """Each view's, in detectors."""
         sums, (points, factor) = self._sums(lines), self._lattice(geometry)
         normal = np.diag((sums[1] ** 2).sum(axis=(0, 2)) + (LIKELY_SHIFT * self._blur) ** -2)
         for slopes in sums[1]:

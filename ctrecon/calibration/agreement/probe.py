@@ -68,13 +68,15 @@ class Probe:
         return found | {name: residual for name, residual in others.items() if residual}
 
     def wobble_mm(self, values: Values) -> np.ndarray:
-        """Of the sample's views, without what a move of the axis or of the object explains."""
+        """Of the sample's views, without what a move of the axis or the object may explain."""
         scan, geometry, tilt = self._tried(values)
         if self.has_planes:
             shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
         else:
             shifts = self._twins.shifts(geometry, tilt, self._moments.radius_mm(geometry))
-        swing = _swing(geometry)
+        # A fan magnifies what is near its source, which tells a moved object from a moved detector.
+        tells_moves = geometry.fan and self.has_planes and not self._moments.is_cut
+        swing = _swing(geometry)[:, : 1 if tells_moves else 3]
         return (shifts - swing @ np.linalg.lstsq(swing, shifts)[0]) * geometry.detector_spacing_mm
 
     def likely_offsets_mm(self) -> list[float]:
