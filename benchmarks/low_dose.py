@@ -49,7 +49,8 @@ TRIED = {
 STRENGTHS = (0.5, 0.6, 0.75, 1)
 SIGMA_FACTORS = (0.35, 0.45, 0.57, 0.72, 0.9, 1.15, 1.45)
 TRIAL_PHOTONS, FBP = 1e6, {"method": "fbp", "settings": {"filter": "cosine"}}
-FLAT_MM = 24
+# A square of this side fits in a disc of that width.
+SQUARE_MM, FLAT_MM = 17, 24
 # Model-labelled squares in slice 1 of ct/series: row, column and side.
 ORGANS = {
     "liver": (290, 110, 32),
@@ -162,13 +163,10 @@ def flat_noise(
     """In the flattest tissue of each real slice, and there in the images that are made from it."""
     for series in (*slices(given, given.split), whole(given).select([1])):
         hu, grid = series.images[0], series.grid
-        if sites := lesion_sites(hu, grid, FLAT_MM, 4):
-            side = round(FLAT_MM / grid.pixel_size_mm)
+        if sites := lesion_sites(hu, grid, FLAT_MM):
+            side = round(SQUARE_MM / grid.pixel_size_mm)
             images = (np.reshape(image, hu.shape) for image in (hu, *made(series)))
-            yield [
-                noise_power(np.stack([square(x, *site, side) for site in sites]), grid)
-                for x in images
-            ]
+            yield [noise_power(square(x, *sites[0], side), grid) for x in images]
 
 
 def print_all(name: str, values: list[float]) -> None:
