@@ -55,7 +55,7 @@ class Calibration(Corrections):
     shadow_columns: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
     shadow_rows: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
     dead_channels: tuple[NonNegativeInt, ...] = ()
-    pixel_errors: tuple[tuple[float, ...], ...] = Field((), repr=False)
+    pixel_errors: tuple[tuple[float, ...], ...] = Field(default=(), repr=False)
     air_level: float = 0.0
     air_profile: tuple[float, ...] = ()
     scale: PositiveFloat | None = None
