@@ -25,13 +25,13 @@ FINE_PIXELS, COARSE_PIXELS = 0.6, 6
 LEAST_VARIANCE = 1e-8
 # Of each of `Trials.signs` in the pilot's log deviation, from `benchmarks/uncertainty.py`'s `fit`.
 WEIGHTS = {
-    "constant": -0.135,
-    "fast": -0.218,
-    "density": 0.0,
-    "fine rescans": 0.328,
-    "coarse rescans": 0.547,
-    "fine edges": 0.1,
-    "coarse edges": -0.19,
+    "constant": -0.418,
+    "fast": -0.236,
+    "density": -0.013,
+    "fine rescans": 0.293,
+    "coarse rescans": 0.495,
+    "fine edges": 0.104,
+    "coarse edges": -0.157,
 }
 
 
