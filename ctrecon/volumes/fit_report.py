@@ -20,6 +20,8 @@ PIXEL_SIZE_MARGIN = 1.3
 LARGEST_PITCH = 1.7
 LARGEST_RESIDUAL_OVER_NOISE = 2.5
 LARGEST_EXACT_RESIDUAL = 3e-3
+# Few steps leave up to this share of good data unexplained, however little noise they have.
+UNCONVERGED_RESIDUAL = 0.01
 # Rays are starved if fewer photons than either pair meet and leave the patient's thick part.
 STARVED_PHOTONS = (3e4, 1500), (math.inf, 15)
 # Narrower rays are judged as if they were joined to this width.
@@ -151,7 +153,9 @@ def _report_fit(figures: Mapping[str, np.ndarray], job: TileSolver) -> None:
     in_noise = "" if exact else f", {np.nanmean(over_noise):.1f} times the expected noise"
     share = 100 * relative.mean()
     notes.info("Measurement residual of %s: %.2f %% of the data%s", solver.name, share, in_noise)
-    poor = relative > LARGEST_EXACT_RESIDUAL if exact else over_noise > LARGEST_RESIDUAL_OVER_NOISE
+    poor = (over_noise > LARGEST_RESIDUAL_OVER_NOISE) & (relative > UNCONVERGED_RESIDUAL)
+    if exact:
+        poor = relative > LARGEST_EXACT_RESIDUAL
     # Only the samplers weigh the data by their noise, and so promise to fit within it.
     if solver.uses_prior and poor.any():
         notes.warning(

@@ -17,7 +17,7 @@ from ctrecon.calibration.tissue import LOG_LEVELS, LOG_STEP
 from ctrecon.simulation.spectrum import water_thickness_mm
 
 # How common each kVp is; and the aluminium that a bow-tie adds at its ends, and in the middle.
-KVPS = {60: 2, 70: 2, 80: 8, 90: 3, 100: 12, 110: 5, 120: 55, 130: 5, 140: 8}
+KVPS: dict[float, int] = {60: 2, 70: 2, 80: 8, 90: 3, 100: 12, 110: 5, 120: 55, 130: 5, 140: 8}
 BOW_TIES_MM = {0.0: 0.5, 15.0: 0.15, 33.0: 0.35}
 FILTERS_MM, USUAL_FILTERS_MM, FILTER_SPREAD = np.geomspace(2, 30, 12), (7.0, 11.0), 0.45
 # The aluminium and the line integrals of the table of water.
@@ -78,7 +78,7 @@ def spectrum(section: Section, known: Values, seen: Estimate | None, *, is_sure:
 
 
 def _tubes(
-    section: Section, lines: np.ndarray, kvps: dict[float, int] | dict[int, int]
+    section: Section, lines: np.ndarray, kvps: dict[float, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each: its chance, the two bends that would undo it on these rays, and water's level."""
     met = np.flatnonzero(lines >= lines.max() / 20)
