@@ -192,7 +192,7 @@ def seams(trial: Trial, _picture: Path) -> None:
         with mock.patch.object(tiles, "COUPLED_SLICES", most):
             hu = trial.ours(views=18, interleave=3, photons=1e6)[0]
         errors.append(np.sqrt(np.mean((hu - trial.truth) ** 2, axis=(1, 2))))
-    print("RMSE in two tiles over that in one:", np.round(errors[0] / errors[1], 3).tolist())
+    print("RMSE in two tiles over that in one:", *(f"{each:.3f}" for each in errors[0] / errors[1]))
 
 
 def phantoms(trial: Trial, _picture: Path) -> None:
