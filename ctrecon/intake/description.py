@@ -123,7 +123,7 @@ def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[Stack, tuple[fl
             raise InputError("a helix needs --angles, or the degrees of all its turns as --arc")
         angles = orbit.arc_angles_rad(views, options)
         if options.arc_deg is None:
-            arc = f" over {orbit.whole_deg(options)} degrees unless they show otherwise"
+            arc = f" over {orbit.whole_deg(options)} degrees (unless they show otherwise)"
     if (stack := _in_order(found, len(angles), options)).shape[1] != len(angles):
         causes = {
             views + 1: "the list probably includes the end of the arc",
@@ -137,7 +137,7 @@ def _angles_rad(found: Sinograms, options: ScanOptions) -> tuple[Stack, tuple[fl
     angles = orbit.turned(angles, options)
     way = "clockwise" if ScanGeometry(angles, 1, 1).is_clockwise else "anticlockwise"
     notes.info(
-        "Taking the views%s, turning %s as the image is shown, with their columns %s. The other "
+        "Taking the views%s as turning %s in the image, with their columns %s. The other "
         "way gives a mirror image: see --clockwise and --reverse-columns",
         arc,
         way,

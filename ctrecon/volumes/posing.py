@@ -83,7 +83,8 @@ def pose(
         np.pad(neighbours, ((0, 1), (0, 0))),
         places,
         findings,
-        explains_rays=fits_model or not scan.crosses_slices,  # a formula solves no overlap
+        # A formula solves no overlap, and nothing around a field of view.
+        explains_rays=fits_model or not (scan.crosses_slices or scan.surround),
     )
 
 

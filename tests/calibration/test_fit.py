@@ -215,3 +215,8 @@ def test_a_short_arc_is_warned_of_and_of_nothing_else(solve):
     found = solve(noisy(lines(turned(PARALLEL, 120))), arc_deg=120)
     assert "stretched" in found.warnings
     assert "\n" not in found.warnings
+
+
+def test_a_round_object_gives_no_evidence_of_a_repeated_view():
+    geometry = ScanGeometry(even_angles_rad(180), 363, 1.5)
+    assert not found_in(noisy(lines(geometry, [*disc(150), *disc(1, value=9)])), geometry)

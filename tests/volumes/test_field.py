@@ -45,3 +45,11 @@ def test_a_field_lies_in_its_place_in_the_patient(body, tmp_path, run):
 def test_a_field_that_cannot_be_is_refused(body, options, cause):
     with pytest.raises(InputError, match=cause):
         ctrecon.reconstruct(body, views=8, **options)
+
+
+def test_fbp_of_a_field_reports_no_residual_for_the_rest_of_the_patient(body, caplog):
+    caplog.set_level("INFO")
+    ctrecon.reconstruct(body, views=48, method="fbp", **FIELD)
+    assert "residual" not in caplog.text
+    ctrecon.reconstruct(body, views=48, method="fbp")
+    assert "residual" in caplog.text

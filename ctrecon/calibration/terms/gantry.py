@@ -7,6 +7,7 @@ import numpy as np
 from ctrecon.calibration.agreement.probe import Probe
 from ctrecon.calibration.agreement.sample import turns_steadily
 from ctrecon.calibration.applying import placed, row_positions_mm
+from ctrecon.calibration.probes import probes_of
 from ctrecon.calibration.terms.term import Term
 from ctrecon.geometry import ScanGeometry
 from ctrecon.scan import Scan
@@ -16,6 +17,8 @@ AXIS_STEP, ARC_STEP, PITCH_STEP, DISTANCE_STEP = 0.125, 0.2, 0.004, 0.02
 MOST_ROLL_DEG, FEWEST_ROLLED_ROWS = 10.0, 8
 ARCS_DEG, PITCHES = range(90, 391, 15), np.arange(0.05, 2.05, 0.15)
 MOST_WANDERING_VIEWS = 4000
+# Distant views of a round object differ by at most so many times as much as neighbouring ones.
+ROUND_WITHIN = 1.2
 
 
 def _stated(scan: Scan) -> ScanGeometry:
@@ -87,7 +90,8 @@ def arc(scan: Scan) -> Term | None:
         return f"The views {found}"
 
     def simpler(degrees: float) -> list[dict[str, Any]]:
-        ends = [{"includes_end": True}] if "includes_end" in scan.assumed else []
+        can_end = "includes_end" in scan.assumed and not _looks_round(scan)
+        ends = [{"includes_end": True}] if can_end else []
         return [*ends, {"gantry_arc_deg": 5.0 * round(degrees / 5)}]
 
     return Term(
@@ -102,6 +106,13 @@ def arc(scan: Scan) -> Term | None:
         can_loosen=True,
         is_stated=is_stated,
     )
+
+
+def _looks_round(scan: Scan) -> bool:
+    """Then the last view is like the first, whether it repeats it or not."""
+    views = np.nan_to_num(probes_of(scan.sinograms), posinf=0, neginf=0)
+    far = views - np.roll(views, views.shape[1] // 4, axis=1)
+    return bool(far.std() < ROUND_WITHIN * np.diff(views, axis=1).std())
 
 
 def last_view(scan: Scan) -> Term:
