@@ -3,6 +3,9 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 # tomobar declares cupy, which needs CUDA and which its CPU path does not use.
 TOMOBAR := --no-deps tomobar==2026.2.0.0
+# The tests are small, so a process for each core is faster than threads.
+PARALLEL := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+WORKERS := --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-oldest gpu-check lint
 
@@ -10,10 +13,10 @@ demo: .venv/.installed
 	$(BIN)/ctrecon demo --out demo --overwrite
 
 test: .venv/.installed-dev
-	$(BIN)/pytest
+	$(PARALLEL) $(BIN)/pytest $(WORKERS)
 
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest
+	$(PARALLEL) $(OLDEST)/bin/pytest $(WORKERS)
 
 gpu-check: .venv/.installed-dev
 	$(BIN)/python benchmarks/gpu_check.py

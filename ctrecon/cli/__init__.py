@@ -33,6 +33,8 @@ USER_ERROR = 2
 TO_SAVE_MEMORY = {
     "simulate": "lower --size or --views",
     "reconstruct": "lower --size, --views, --samples or --set steps",
+    "calibrate": "take fewer --slices or --views",
+    "denoise": "leave out the neighbours with --no-volume",
     "evaluate": "score fewer --slices",
     "view": "view fewer --slices",
     "prepare": "lower --workers, or the size in the --recipe",

@@ -27,7 +27,8 @@ def remove_scatter(lines: np.ndarray, share: float, power: float) -> np.ndarray:
     """The level is taken anew from a first guess of the rays without it."""
     signal = np.exp(-lines)
     for _ in range(2):
-        lines = -np.log(np.maximum(signal - level(lines, share, power), LEAST_PRIMARY * signal))
+        primary = np.maximum(signal - level(lines, share, power), LEAST_PRIMARY * signal)
+        lines = -np.log(primary.clip(min=np.finfo(primary.dtype).tiny))
     return lines
 
 

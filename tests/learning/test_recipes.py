@@ -104,7 +104,8 @@ def test_init_starts_from_the_weights_with_their_network_and_scale(runs, source)
     (before, old), (after, new) = read_weights(path), read_weights(tuned)
     # Plain training drops what was learned through the solver.
     old["network"].pop("hints", None)
-    assert after.keys() == {name for name in before if "hint" not in name}
+    old["network"].pop("links", None)
+    assert after.keys() == {name for name in before if not name.startswith(("hint", "links"))}
     assert not new.get("schedules")
     assert 0 < max((after[name] - before[name]).abs().max() for name in after) < 1e-5
     assert (new["network"], new["hu_range"]) == (old["network"], old["hu_range"])

@@ -68,7 +68,8 @@ def test_a_stored_scan_is_corrected_from_the_command_line(run, tmp_path):
     assert abs(bias_hu(np.load(out)[0])) > 20
     cures = "--scatter-correction", "--water-correction", "120kVp", "--filtration", "9,12,30"
     code, _, notes = run(*solving, *cures)
-    assert (code, "warning" in notes, "Scatter of about 3" in notes) == (0, False, True)
+    assert (code, "warning" in notes) == (0, False)
+    assert round(float(notes.split("Scatter of about ")[1].split()[0])) == 3
     assert abs(bias_hu(np.load(out)[0])) < 15
 
 

@@ -170,8 +170,9 @@ def test_every_acquisition_is_taken_and_what_is_unusable_is_listed(tmp_path):
     add_series(source / "cut", "a", 40)
     (source / "cut/1.dcm").write_bytes((source / "cut/1.dcm").read_bytes()[:-9])
     garbled = ct_slice(base_hu()[0], PatientID="a", StudyInstanceUID=make_uid("a"))
-    garbled.compress(uid.JPEGLSLossless)
+    garbled.file_meta.TransferSyntaxUID = uid.JPEGLSLossless
     garbled.PixelData = encaps.encapsulate([b"not a stream"])
+    garbled["PixelData"].is_undefined_length = True
     save([garbled], source / "garbled")
     summary = prepare(source.parent, out=tmp_path / "data.h5")
     assert stored(tmp_path / "data.h5") == {"train": [10, 11, 20, 21]}

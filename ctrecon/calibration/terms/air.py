@@ -61,6 +61,10 @@ def air(scan: Scan) -> dict[str, object]:
     is_even = span < 6 * noise + abs(level) / 4 or not 0 < level < LARGEST_DRIFT
     if abs(level) < LEAST_LEVEL + 5 * noise / np.sqrt(len(seen)) or not is_even:
         return {}
+    # Resampled views undershoot beside an edge, but more of their rays read nothing.
+    at_level, at_zero = ((np.abs(rays[:, is_open] - v) < abs(level) / 3).sum() for v in (level, 0))
+    if at_zero > at_level:
+        return {}
     notes.info(
         "Air reads %.3f, as if its flat field had %.3g times the exposure; that is taken off",
         level,
