@@ -37,6 +37,9 @@ QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
 # An arc is loose below the first; or the second, if the axis is that share of the width aside.
 LOOSE_ARC_DEG, LOOSE_HALF_FAN_DEG, HALF_FAN_OFFSET = 150, 330, 0.2
 
+# A parallel scan that is taken for a fan fits about half a turn.
+LEAST_FAN_ARC_DEG = 185
+
 
 class Reading(NamedTuple):
     """What one order of the array's axes makes of a scan. Its notes wait until it is chosen."""
@@ -75,6 +78,12 @@ def calibrate(scan: Scan, options: ScanOptions) -> Calibration:
     if error:
         raise error
     _check(fit, model)
+    if scan.geometry.fan and (arc := fit.values.get("gantry_arc_deg", 360)) < LEAST_FAN_ARC_DEG:
+        raise InputError(
+            f"the views contradict a whole turn, and seem to span {arc:.0f} degrees. That is too "
+            "little for a fan, and usual for --geometry parallel. If it is a fan all the same, "
+            f"give --arc {arc:.0f}"
+        )
     for term in model:
         if term.name in fit.values and (line := term.says(fit.values[term.name])):
             notes.info("%s", line)

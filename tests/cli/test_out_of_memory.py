@@ -116,5 +116,7 @@ def test_a_bug_keeps_its_traceback(monkeypatch):
 def test_every_command_names_options_that_it_has():
     assert set(COMMANDS) - set(TO_SAVE_MEMORY) == {"demo", "inspect", "doctor"}  # of a fixed size
     for name, cure in TO_SAVE_MEMORY.items():
-        options = {word for parameter in COMMANDS[name].params for word in parameter.opts}
+        options = {
+            word for each in COMMANDS[name].params for word in each.opts + each.secondary_opts
+        }
         assert set(re.findall(r"--[\w-]+", cure)) <= options

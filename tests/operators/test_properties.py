@@ -73,8 +73,11 @@ def test_cones_have_an_exact_adjoint_and_agree_with_plain_torch(scan, batch):
     compiled, plain = ConeRadon(*scan), PlainConeRadon(*scan)
     assert_adjoint(compiled, batch, torch.float32, 1e-6)
     assert_adjoint(plain, batch, torch.float64, 1e-13)
-    # A crossing on the edge between two bins may be rounded into either.
-    assert_alike(compiled, plain, batch, torch.float32, 1e-3)
+    # A crossing on the edge between two bins may be rounded into either. At right angles the
+    # middle row of pixels lies on one, so the views are turned a little.
+    volume, geometry, used = scan
+    turned = volume, replace(geometry, angles_rad=np.add(geometry.angles_rad, 0.01)), used
+    assert_alike(ConeRadon(*turned), PlainConeRadon(*turned), batch, torch.float32, 1e-3)
 
 
 @pytest.mark.astra

@@ -146,7 +146,8 @@ def test_values_in_the_tens_of_thousands_end_in_no_traceback(sinograms, tmp_path
     words += ["--method", "fbp", "--out", tmp_path / "a.npy"]
     if "geometry" in wrong:
         fan = "--geometry", "fan", "--source-distance", 100, "--detector-distance", 100
-        assert "The views contradict each other" in run(*words, *fan)[2]
+        code, _, message = run(*words, *fan)
+        assert (code, "the views contradict" in message) == (2, True), message
     else:
         code, _, message = run(*words, "--scatter-correction")
         assert (code, "--scale" in message) == (2, True)
