@@ -48,7 +48,7 @@ class Denoiser(ABC):
     """Whether it gains from `with_neighbours`, when it is `Hinted`."""
 
     links_equal_views: bool = True
-    """Whether it does so even if the slices were all seen from the same angles."""
+    """Whether its links serve even if the slices were all seen from the same angles."""
 
     @abstractmethod
     def __call__(self, x: Tensor, sigma: float) -> Tensor: ...

@@ -114,11 +114,9 @@ class ScannedSamples(NoisySamples):
         source, every = ImageGrid(side, side, native_mm, native_mm), range(len(hu))
         series = Series(Stack.of(hu), source, tuple(Plane((0.0, 0.0, z)) for z in heights_mm))
         scan = simulate_scan(series, grid, geometry, ideal=ideal, photons=photons, seed=seed)
-        scan = scan.correcting(binning=1)  # the solver gets every view that the seed draws
         # The trainer makes its projector from the seed, so no views may be joined.
-        job = TileSolver(
-            scan.correcting(binning=1), Solver.choose("mcg"), None, torch.device("cpu")
-        )
+        scan = scan.correcting(binning=1)
+        job = TileSolver(scan, Solver.choose("mcg"), None, torch.device("cpu"))
         posed = job.posed(Tile(every, every, range(geometry.views)))
         variance = np.empty(0, np.float32) if posed.variance is None else posed.variance
         images = (np.asarray(series.reference(grid).images) - AIR_HU) / HU_PER_UNIT
