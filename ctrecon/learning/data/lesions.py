@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ctrecon.support.seeds import log_uniform
 from ctrecon.units import SOFT_TISSUE_HU
 
 RADIUS_MM = (3.0, 16.0)
@@ -57,5 +58,5 @@ def _coverage(
         random.normal(0, LOBING * 2 / order) * np.cos(order * angle + random.uniform(0, math.tau))
         for order in HARMONICS
     )
-    radius_mm = math.exp(random.uniform(*np.log(RADIUS_MM))) * np.exp(lobes)
+    radius_mm = log_uniform(RADIUS_MM, random) * np.exp(lobes)
     return (1 + np.tanh((radius_mm - distance_mm) / (2 * random.uniform(*EDGE_MM)))) / 2

@@ -21,6 +21,7 @@ from ctrecon.simulation.texture import (
     ray_depths,
     rays_through,
 )
+from ctrecon.support.seeds import log_uniform
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 
 LOWEST_HU, TISSUE_HU, LUNG_HU = -1024, -300, -950
@@ -71,7 +72,7 @@ class LowDoseSamples(Samples):
         own = share * zoom**2 * self._own_spectrum(chosen, hu)(zoom * at)
         added = random.uniform(1, 3) * own + 1e-3
         if random.random() > SAME_KERNEL_SHARE:
-            added += _log_uniform(self.options.noise_hu, random) ** 2 * self._kernel(random)(at)
+            added += log_uniform(self.options.noise_hu, random) ** 2 * self._kernel(random)(at)
         noisy = (source + filtered(white, np.sqrt(added))).round()
         noisy = noisy.clip(LOWEST_HU) if random.random() < 0.8 else noisy
         noisy[indices == chosen] = noisy[1]
@@ -148,7 +149,7 @@ class LowDoseSamples(Samples):
         return white / white.std()
 
     def _kernel(self, random: np.random.Generator) -> Spectrum:
-        width, order = _log_uniform(self.options.kernel_width, random), random.uniform(1.6, 4)
+        width, order = log_uniform(self.options.kernel_width, random), random.uniform(1.6, 4)
         boost, slope = max(0, random.uniform(-2, 2)), random.uniform(0.4, 1.2)
         return kernel_spectrum(width, order, boost, slope)
 
@@ -157,7 +158,3 @@ class LowDoseSamples(Samples):
         if chosen not in self._own:
             self._own[chosen] = own_spectrum(hu, self.split.grid(chosen).pixel_size_mm)(at)
         return lambda frequency: np.interp(frequency, at, self._own[chosen], right=0)
-
-
-def _log_uniform(limits: tuple[float, float], random: np.random.Generator) -> float:
-    return math.exp(random.uniform(*np.log(limits)))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ctrecon.support.seeds import log_uniform
 from ctrecon.units import AIR_HU
 
 # Distances are in half widths of the image.
@@ -22,18 +23,18 @@ def phantom(slices: int, side: int, random: np.random.Generator) -> np.ndarray:
 
     body, radius = (
         _distance(side, random.uniform(-0.08, 0.08, 2), random),
-        _draw(BODY_RADIUS, random),
+        log_uniform(BODY_RADIUS, random),
     )
     if random.random() < SHELL_SHARE:
         paint(body, radius, random.uniform(*SHELL_HU))
-        radius -= _draw(SHELL, random)
+        radius -= log_uniform(SHELL, random)
     inside_hu = 0 if random.random() < WATER_SHARE else random.uniform(*BODY_HU)
     paint(body, radius, inside_hu)
     for _ in range(random.integers(MOST_INSERTS + 1)):
-        own = _draw(INSERT_RADIUS, random)
+        own = log_uniform(INSERT_RADIUS, random)
         distance = _distance(side, 0.6 * (radius - own) * random.uniform(-1, 1, 2), random)
         heights = (np.arange(slices) - random.uniform(0, slices)) * random.choice([0, 0.04])
-        value = inside_hu + random.choice([-1, 1]) * _draw(CONTRAST_HU, random)
+        value = inside_hu + random.choice([-1, 1]) * log_uniform(CONTRAST_HU, random)
         paint(np.hypot(distance, heights[:, None, None]), own, max(value, AIR_HU))
     return hu
 
@@ -43,7 +44,7 @@ def with_implants(hu: np.ndarray, pixel_mm: float, random: np.random.Generator) 
     hu, side, body = hu.copy(), hu.shape[-1], np.argwhere(hu[0] > 0)
     for site in random.choice(body, random.integers(MOST_IMPLANTS) + 1) if len(body) else ():
         distance = _distance(side, (site + 0.5) * 2 / side - 1, random) * side / 2
-        inside = np.clip(_draw(IMPLANT_RADIUS_MM, random) / pixel_mm - distance + 0.5, 0, 1)
+        inside = np.clip(log_uniform(IMPLANT_RADIUS_MM, random) / pixel_mm - distance + 0.5, 0, 1)
         hu += (random.uniform(*IMPLANT_HU) - hu) * inside
     return hu
 
@@ -57,7 +58,3 @@ def _distance(side: int, centre: np.ndarray, random: np.random.Generator) -> np.
     if random.random() < SQUARE_SHARE:
         return math.sqrt(2) * np.maximum(along, across)
     return np.hypot(along, across)
-
-
-def _draw(limits: tuple[float, float], random: np.random.Generator) -> float:
-    return math.exp(random.uniform(*np.log(limits)))

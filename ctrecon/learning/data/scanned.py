@@ -19,6 +19,7 @@ from ctrecon.series import Plane, Series, Stack
 from ctrecon.simulation.projection import simulate_scan
 from ctrecon.solvers.table import Solver
 from ctrecon.support.resample import resize
+from ctrecon.support.seeds import log_uniform
 from ctrecon.units import AIR_HU, HU_PER_UNIT
 from ctrecon.volumes.solving import TileSolver
 from ctrecon.volumes.tiles import Tile
@@ -59,13 +60,13 @@ def draw_scan(seed: int, size: int, pixel_mm: float, options: Solving) -> Drawn:
         arc_deg = random.uniform(*SHORT_ARCS_DEG["fan" if fan else "parallel"])
     views = np.clip(options.usual_views * random.lognormal(0, VIEWS_LOG_DEVIATION), *options.views)
     if options.any_views_share and random.random() < options.any_views_share:
-        views = math.exp(random.uniform(*np.log(options.views)))
+        views = log_uniform(options.views, random)
     # A smaller patch is as sparsely seen by fewer views.
     views = max(2, round(views * size / options.size))
     first = random.uniform(0, math.tau) * (random.random() < 0.5)
     angles = tuple(first + math.radians(arc_deg) * np.arange(views) / views)
     ideal = random.random() < options.ideal_share
-    photons = math.inf if ideal else math.exp(random.uniform(*np.log(options.photons)))
+    photons = math.inf if ideal else log_uniform(options.photons, random)
     geometry = covering_geometry(grid, angles, fan)
     if options.depth > 1 and random.random() < options.interleave_share:
         geometry = geometry.interleaved(random.choice(INTERLEAVES))
