@@ -20,7 +20,7 @@ import numpy as np
 
 from ctrecon import ImageGrid, Scan, ScanGeometry, Series, VolumeGrid
 from ctrecon.coverage import seen_slices
-from ctrecon.geometry import centred_mm
+from ctrecon.grids import centred_mm
 from ctrecon.io.images.series_files import read_series
 from ctrecon.io.scans.scan_file import write_scan
 from ctrecon.scan import Depth

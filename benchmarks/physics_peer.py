@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.evaluation.physics import noise_power, square, transfer
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 
 GRID, ROD_MM, MIDDLE = ImageGrid(256, 256, 0.7, 0.7), 40.0, 128
 

@@ -19,7 +19,7 @@ from xcist import simulator
 from ctrecon import Series
 from ctrecon.evaluation.metrics import score
 from ctrecon.evaluation.soft_tissue import soft_tissue_errors
-from ctrecon.geometry import ImageGrid, centred_mm
+from ctrecon.grids import ImageGrid, centred_mm
 from ctrecon.io.images.series_files import read_series
 from ctrecon.io.scans.formats import read_measurements
 from ctrecon.series import EvenStack

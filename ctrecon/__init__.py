@@ -16,9 +16,9 @@ os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 if TYPE_CHECKING:
     from ctrecon.geometry import ConeBeam as ConeBeam
     from ctrecon.geometry import FanBeam as FanBeam
-    from ctrecon.geometry import ImageGrid as ImageGrid
     from ctrecon.geometry import ScanGeometry as ScanGeometry
-    from ctrecon.geometry import VolumeGrid as VolumeGrid
+    from ctrecon.grids import ImageGrid as ImageGrid
+    from ctrecon.grids import VolumeGrid as VolumeGrid
     from ctrecon.operators import Operator as Operator
     from ctrecon.operators import radon as radon
     from ctrecon.operators.photographic import Colorization as Colorization
@@ -55,9 +55,9 @@ _HOMES = {name: f"workflows.{name}" for name in _COMMANDS.split()} | {
     "reconstruct_all": "workflows.all_series",
     "ConeBeam": "geometry",
     "FanBeam": "geometry",
-    "ImageGrid": "geometry",
+    "ImageGrid": "grids",
     "ScanGeometry": "geometry",
-    "VolumeGrid": "geometry",
+    "VolumeGrid": "grids",
     "Operator": "operators",
     "Colorization": "operators.photographic",
     "Inpainting": "operators.photographic",

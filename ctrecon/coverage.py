@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 
 
 def spans_mm(geometry: ScanGeometry, radius_mm: float) -> tuple[np.ndarray, np.ndarray]:

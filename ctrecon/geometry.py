@@ -1,8 +1,7 @@
-"""Image and scan geometry, in millimetres and with ASTRA's 2-D conventions.
+"""The rays of a scan, in millimetres and with ASTRA's 2-D conventions. `grids` sets the axes.
 
-x grows with the column and y falls with the row; the axis of rotation is the image's centre.
 At angle a the detector runs along (cos a, sin a) and rays travel along (-sin a, cos a).
-z lies along the axis, and grows with the slice and with the detector row.
+z grows with the detector row.
 """
 
 import math
@@ -13,17 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.support.limits import (
-    MAX_DETECTORS,
-    MAX_MATRIX,
-    MAX_SLICES,
-    MAX_VIEWS,
-    MAX_VIEWS_A_TURN,
-    check_count,
-)
+from ctrecon.grids import LARGEST_LENGTH_MM, ImageGrid, centred_mm, check_length
+from ctrecon.support.limits import MAX_DETECTORS, MAX_VIEWS, MAX_VIEWS_A_TURN, check_count
 
-SMALLEST_LENGTH_MM = 1e-7
-LARGEST_LENGTH_MM = 1e7
 # No scan covers so few degrees: such angles are radians.
 LARGEST_RADIANS = 6.3
 # A turn, for the angles to say how far the gantry went from one to the next.
@@ -31,108 +22,6 @@ FEWEST_HELIX_VIEWS = 3
 SAME_RAD = 1e-4
 
 Shifts = tuple[tuple[float, float, float], ...]
-
-
-def centred_mm(count: int, spacing_mm: float) -> np.ndarray:
-    return (np.arange(count) - (count - 1) / 2) * spacing_mm
-
-
-def _check_length(value_mm: float, what: str) -> None:
-    if not SMALLEST_LENGTH_MM <= value_mm <= LARGEST_LENGTH_MM:
-        raise InputError(f"the {what} must be a positive length in millimetres, not {value_mm}")
-
-
-@dataclass(frozen=True)
-class ImageGrid:
-    """The pixels of one slice."""
-
-    rows: int
-    columns: int
-    row_spacing_mm: float
-    column_spacing_mm: float
-
-    def __post_init__(self) -> None:
-        check_count(self.rows, MAX_MATRIX, "image rows")
-        check_count(self.columns, MAX_MATRIX, "image columns")
-        _check_length(self.row_spacing_mm, "pixel size")
-        _check_length(self.column_spacing_mm, "pixel size")
-
-    @property
-    def center_mm(self) -> tuple[float, float]:
-        """x and y of its middle, from the axis of rotation."""
-        return 0.0, 0.0
-
-    def __str__(self) -> str:
-        return f"{self.rows}x{self.columns} pixels of {self.pixel_size_mm:.3g} mm"
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows, self.columns
-
-    @property
-    def pixel_size_mm(self) -> float:
-        """The side of a square pixel of the same area."""
-        return math.sqrt(self.row_spacing_mm * self.column_spacing_mm)
-
-    @property
-    def finest_mm(self) -> float:
-        return min(self.row_spacing_mm, self.column_spacing_mm)
-
-    @property
-    def extent_mm(self) -> tuple[float, float]:
-        return self.rows * self.row_spacing_mm, self.columns * self.column_spacing_mm
-
-    @property
-    def diagonal_mm(self) -> float:
-        return math.hypot(*self.extent_mm)
-
-    def resized(self, size: int | tuple[int, int]) -> "ImageGrid":
-        """The same field of view on (rows, columns), or with `size` pixels on its longer side."""
-        if isinstance(size, tuple):
-            rows, columns = size
-        else:
-            check_count(size, MAX_MATRIX, "pixels a side (--size)")
-            rows, columns = (max(1, round(side * size / max(self.shape))) for side in self.shape)
-        if (rows, columns) == self.shape:
-            return self
-        height, width = self.extent_mm
-        return ImageGrid(rows, columns, height / max(rows, 1), width / max(columns, 1))
-
-
-@dataclass(frozen=True)
-class Region(ImageGrid):
-    """A targeted field, which may lie off the axis."""
-
-    center_mm: tuple[float, float] = (0.0, 0.0)
-
-
-@dataclass(frozen=True)
-class VolumeGrid:
-    """Evenly spaced slices on the pixels of `plane`, whose middle is at z = `center_mm`."""
-
-    plane: ImageGrid
-    slices: int
-    slice_spacing_mm: float
-    center_mm: float = 0.0
-
-    def __post_init__(self) -> None:
-        check_count(self.slices, MAX_SLICES, "slices (--depth)")
-        _check_length(self.slice_spacing_mm, "slice spacing")
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.slices, *self.plane.shape
-
-    def heights_mm(self) -> np.ndarray:
-        return self.center_mm + centred_mm(self.slices, self.slice_spacing_mm)
-
-    def index_at(self, height_mm: np.ndarray) -> np.ndarray:
-        return (height_mm - self.center_mm) / self.slice_spacing_mm + (self.slices - 1) / 2
-
-    def with_slices(self, kept: range) -> "VolumeGrid":
-        """`kept` may reach past either end."""
-        shift_mm = (kept.start + kept.stop - self.slices) / 2 * self.slice_spacing_mm
-        return replace(self, slices=len(kept), center_mm=self.center_mm + shift_mm)
 
 
 @dataclass(frozen=True)
@@ -144,9 +33,9 @@ class FanBeam:
     curved: bool = False
 
     def __post_init__(self) -> None:
-        _check_length(self.source_distance_mm, "source distance")
+        check_length(self.source_distance_mm, "source distance")
         if self.detector_distance_mm != 0:
-            _check_length(self.detector_distance_mm, "detector distance")
+            check_length(self.detector_distance_mm, "detector distance")
 
     @property
     def source_to_detector_mm(self) -> float:
@@ -174,7 +63,7 @@ class ConeBeam:
 
     def __post_init__(self) -> None:
         check_count(self.rows, MAX_DETECTORS, "detector rows")
-        _check_length(self.row_spacing_mm, "row spacing")
+        check_length(self.row_spacing_mm, "row spacing")
         if not abs(self.row_offset_mm) <= LARGEST_LENGTH_MM:
             raise InputError(f"the row offset must be in millimetres, not {self.row_offset_mm}")
         for name in ("source_shifts_mm", "detector_shifts_mm"):
@@ -239,7 +128,7 @@ class ScanGeometry:
             )
         check_count(self.views, MAX_VIEWS, "views")
         check_count(self.detectors, MAX_DETECTORS, "detectors")
-        _check_length(self.detector_spacing_mm, "detector spacing")
+        check_length(self.detector_spacing_mm, "detector spacing")
         if not (np.isfinite(self.angles_rad).all() and np.isfinite(self.turns_rad).all()):
             raise InputError("every angle must be a finite number")
         if (largest := max(map(abs, self.angles_rad))) > 2 * math.tau:

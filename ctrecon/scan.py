@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import FEWEST_HELIX_VIEWS, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import FEWEST_HELIX_VIEWS, ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.scanner import Calibration
 from ctrecon.series import SAME_POSITION_MM, Plane, Series, Stack, Units
 from ctrecon.units import AIR_HU, HU_PER_UNIT, WATER_ATTENUATION_PER_MM

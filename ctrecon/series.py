@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.provenance import Provenance
 from ctrecon.support.resample import resize
 from ctrecon.units import AIR_HU, MAX_HU

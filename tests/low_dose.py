@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.transform import iradon, radon
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from tests.phantoms import disc, draw
 
 SIZE, PIXEL_MM = 96, 0.8

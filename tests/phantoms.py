@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 
 # Value, centre x and y, half axes, and rotation; in millimetres and radians.
 ELLIPSES = [(1.0, 2, -3, 34, 25, 0.4), (0.8, 14, 6, 8, 5, -0.7), (-0.5, -12, -8, 6, 9, 0)]

@@ -9,7 +9,8 @@ from ctrecon.calibration.detector import from_skimage_centre, shifted
 from ctrecon.calibration.evening import evened
 from ctrecon.calibration.noise import fill_dead_rays
 from ctrecon.coverage import seen_slices
-from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import FanBeam, ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.filters import is_half_fan
 from ctrecon.scan import Matrix, Scan
 from ctrecon.scanner import Calibration

@@ -10,7 +10,8 @@ from scipy import ndimage
 from ctrecon.calibration.detector import binned, binned_geometry, bins_a_pixel
 from ctrecon.calibration.lines import curvature, is_dense, running_median
 from ctrecon.coverage import spans_mm, whole_turns
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.backends import radon
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.linear import norm

@@ -7,7 +7,8 @@ import torch
 from scipy import fft, ndimage
 from torch.nn import functional
 
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 
 # Rays are air if their signal is within this share of the brightest's.
 AIR_WITHIN = 0.15

@@ -17,7 +17,8 @@ from ctrecon.calibration import channels, coarse, detector, noise, truncation
 from ctrecon.calibration.evening import shaded_columns, without_columns
 from ctrecon.calibration.lines import is_dense
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.scan import Scan
 from ctrecon.simulation import scatter, spectrum
 

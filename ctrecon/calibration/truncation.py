@@ -9,7 +9,8 @@ import torch
 
 from ctrecon.calibration import coarse
 from ctrecon.calibration.lines import sampled
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.filters import is_half_fan
 from ctrecon.operators.joseph import JosephRadon

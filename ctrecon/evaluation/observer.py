@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 
 CHANNELS = 5
 # Of the disc's diameter. Beyond their reach, in widths, all five channels are as good as zero.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from ctrecon.geometry import ImageGrid, centred_mm
+from ctrecon.grids import ImageGrid, centred_mm
 
 # The edge of a rod is binned so finely, in pixels, and followed so far, as a share of its radius.
 EDGE_BIN, EDGE_REACH = 0.25, 0.7

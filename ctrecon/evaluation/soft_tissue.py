@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # which loads its slow parts only when they are used
 from scipy import ndimage
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.support.resample import resize
 from ctrecon.units import SOFT_TISSUE_HU
 

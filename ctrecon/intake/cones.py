@@ -7,7 +7,8 @@ import numpy as np
 
 from ctrecon.coverage import seen_heights_mm, seen_slices, spans_mm
 from ctrecon.errors import InputError
-from ctrecon.geometry import FEWEST_HELIX_VIEWS, ConeBeam, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import FEWEST_HELIX_VIEWS, ConeBeam, ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.intake.orbit import turned
 from ctrecon.options.scan import Protocol
 from ctrecon.scan import Scan

@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, covering_geometry
+from ctrecon.geometry import ScanGeometry, covering_geometry
+from ctrecon.grids import ImageGrid
 from ctrecon.intake import cones, orbit
 from ctrecon.intake.choice import Source, choose_slices, open_series
 from ctrecon.intake.plausibility import warn_of_unusual_images

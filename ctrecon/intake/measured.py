@@ -11,7 +11,8 @@ from ctrecon.calibration.applying import spanning_grid
 from ctrecon.calibration.probes import densest, densest_section, probes_of, sections
 from ctrecon.calibration.terms.unlit import shadow
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.intake.cones import default_volume
 from ctrecon.intake.description import described, is_sized
 from ctrecon.io.scans.formats.fields import with_fields

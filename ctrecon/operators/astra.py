@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.operators.transform import Radon
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import VolumeGrid
 from ctrecon.operators.astra import refuse_unsupported, run
 from ctrecon.operators.cone import ConeRadon
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.cone import ConeRadon
 from ctrecon.operators.cuda.trial import triton_works
 from ctrecon.operators.interleaved import InterleavedRadon

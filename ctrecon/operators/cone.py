@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators import cone_sampling, filters
 from ctrecon.operators.cuda.projector import Projector
 from ctrecon.operators.cuda.trial import suits_triton

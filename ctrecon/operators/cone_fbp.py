@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ctrecon.geometry import ScanGeometry, VolumeGrid, centred_mm
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import VolumeGrid, centred_mm
 from ctrecon.operators import filters
 from ctrecon.operators.kernels.smearing import smear_cone, smear_helix, view_table
 

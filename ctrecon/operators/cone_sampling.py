@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import VolumeGrid
+from ctrecon.grids import VolumeGrid
 from ctrecon.operators.rays import Crossings, Depths
 from ctrecon.operators.sampling import chunks, ray_table, sample, spread, unit
 

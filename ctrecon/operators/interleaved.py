@@ -8,7 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.operators import filters
 from ctrecon.operators.linear import Map
 from ctrecon.operators.transform import Radon

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 
 
 class Crossings(NamedTuple):

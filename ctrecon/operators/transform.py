@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, centred_mm, check_source_outside
+from ctrecon.geometry import ScanGeometry, check_source_outside
+from ctrecon.grids import ImageGrid, centred_mm
 from ctrecon.operators import filters
 from ctrecon.operators.linear import Map, Operator, batched, ratio
 from ctrecon.operators.rays import lines_about

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.simulation.texture import (
     back_projected,
     filtered,

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from ctrecon.coverage import slices_crossed, spans_mm
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.cone import ConeRadon, depth_bins
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.options.scan import Faults

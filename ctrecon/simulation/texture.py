@@ -11,7 +11,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from ctrecon.geometry import ImageGrid, Region, ScanGeometry, centred_mm, even_angles_rad
+from ctrecon.geometry import ScanGeometry, even_angles_rad
+from ctrecon.grids import ImageGrid, Region, centred_mm
 from ctrecon.operators.filters import apply_filter, padded_length
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.units import AIR_HU, MAX_HU, WATER_ATTENUATION_PER_MM

@@ -9,7 +9,7 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from ctrecon.geometry import Region
+from ctrecon.grids import Region
 from ctrecon.operators.filters import is_limited_arc
 from ctrecon.operators.linear import Operator
 from ctrecon.operators.transform import Radon

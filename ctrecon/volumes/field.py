@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, Region, centred_mm
+from ctrecon.grids import ImageGrid, Region, centred_mm
 from ctrecon.scan import Scan
 from ctrecon.series import Plane
 from ctrecon.volumes.posing import Posed

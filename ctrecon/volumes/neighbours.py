@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.scan import Scan
 
 # Slices pull on each other fully up to the first gap, and not at all from the second.

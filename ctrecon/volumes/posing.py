@@ -9,7 +9,7 @@ import torch
 from ctrecon.calibration import coarse
 from ctrecon.calibration.rays import Rays, for_pixel_model
 from ctrecon.coverage import slices_crossed, spans_mm
-from ctrecon.geometry import VolumeGrid
+from ctrecon.grids import VolumeGrid
 from ctrecon.operators.cone import depth_bins
 from ctrecon.operators.transform import Radon
 from ctrecon.scan import Scan

@@ -12,7 +12,8 @@ import torch
 from ctrecon.calibration.rays import completed, corrected, joined_rows
 from ctrecon.calibration.views import joined_views, with_views_joined
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.backends import radon
 from ctrecon.operators.linear import norm, ratio
 from ctrecon.operators.transform import Radon

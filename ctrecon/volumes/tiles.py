@@ -9,7 +9,8 @@ import numpy as np
 
 from ctrecon.calibration.rays import joined_rows
 from ctrecon.coverage import spans_mm
-from ctrecon.geometry import ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.scan import Scan
 from ctrecon.series import Series
 from ctrecon.volumes.neighbours import closeness, has_places

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ctrecon.geometry import FanBeam, ImageGrid, covering_geometry, even_angles_rad
+from ctrecon.geometry import FanBeam, covering_geometry, even_angles_rad
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.decoders import dicom_decoders
 from ctrecon.operators.backends import has_astra, radon
 from ctrecon.operators.cuda import trial

@@ -17,7 +17,7 @@ from ctrecon.evaluation.metrics import (
 from ctrecon.evaluation.pairing import paired
 from ctrecon.evaluation.physics import NoisePower, noise_power, square
 from ctrecon.evaluation.sheets import Shown, picture_file, slice_sheet
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.intake.choice import Source, choose_slices, open_series
 from ctrecon.io.images.series_files import is_bare
 from ctrecon.options.commands import EvaluateOptions

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ctrecon.bundled import BUNDLED
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.intake.choice import open_series
 from ctrecon.io.files.hdf5 import stored_kind
 from ctrecon.io.images.dicom import find_series

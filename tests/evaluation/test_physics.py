@@ -10,7 +10,7 @@ from scipy import ndimage
 import ctrecon
 from ctrecon.evaluation.benchmarking import physics_study
 from ctrecon.evaluation.physics import NoisePower, Transfer, detectability, noise_power, transfer
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.support.resample import resize
 from tests.dicom_builders import write_base
 from tests.low_dose import PIXEL_MM, noisy_hu

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.intake.plausibility import warn_of_unusual_images
 from ctrecon.io.images.examples import head_slice
 from ctrecon.series import Plane, Series, Stack

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pydicom import pixels, uid
 
 import ctrecon
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images import dicom
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import is_series_folder, read_series, write_series

@@ -14,7 +14,7 @@ import pydicom
 import pytest
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.dicom import deidentify
 from ctrecon.io.images.series_files import read_series, write_series
 from ctrecon.series import Series, Stack, axial_planes

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.series_files import check_writable, read_series, write_series
 from ctrecon.io.images.series_hdf5 import read_placement, write_placement
 from ctrecon.series import Plane, Series, Stack, axial_planes

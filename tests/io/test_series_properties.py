@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.series_files import read_series, write_series
 from ctrecon.provenance import SIMULATED, Provenance
 from ctrecon.series import Plane, Series, Stack

@@ -11,7 +11,7 @@ import torch
 
 import ctrecon
 from ctrecon.cli import main
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.models.checkpoint import read_checkpoint
 from ctrecon.io.models.dataset import write_dataset
 from ctrecon.learning import tasks

@@ -5,7 +5,7 @@ import pytest
 
 import ctrecon
 from ctrecon.evaluation.metrics import score
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.models.dataset import Split, write_dataset
 from ctrecon.learning.data.samples import NoisySamples
 from ctrecon.learning.recipe import Recipe

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ctrecon import ConeBeam, FanBeam, ImageGrid, ScanGeometry, VolumeGrid, radon
-from ctrecon.geometry import Region
+from ctrecon.grids import Region
 
 GRID, REGION = ImageGrid(10, 7, 1, 1.3), Region(6, 9, 1.2, 1, (2.5, -1.5))
 PARALLEL = ScanGeometry((0, np.pi / 4, np.pi / 2, 2.1, 5.3), 9, 1.7, 0.4)

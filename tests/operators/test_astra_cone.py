@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ctrecon import InputError, VolumeGrid, radon
-from ctrecon.geometry import Region
+from ctrecon.grids import Region
 from tests import solids
 from tests.operators.test_cone import FLAT, SPARSE, SPHERES, VOLUME, circle
 from tests.phantoms import relative_error

@@ -13,7 +13,8 @@ from ctrecon.calibration.evening import shaded_columns
 from ctrecon.calibration.probes import sections
 from ctrecon.calibration.rays import linearised
 from ctrecon.calibration.tissue import Tissue
-from ctrecon.geometry import ImageGrid, ScanGeometry
+from ctrecon.geometry import ScanGeometry
+from ctrecon.grids import ImageGrid
 from ctrecon.operators.joseph import JosephRadon
 from ctrecon.scan import Scan
 

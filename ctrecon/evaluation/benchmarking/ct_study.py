@@ -28,7 +28,8 @@ from ctrecon.evaluation.soft_tissue import (
     lesion_sites,
     soft_tissue_errors,
 )
-from ctrecon.geometry import ImageGrid, even_angles_rad
+from ctrecon.geometry import even_angles_rad
+from ctrecon.grids import ImageGrid
 from ctrecon.intake.images import scan_of_images
 from ctrecon.io.files.atomic import replacing
 from ctrecon.io.scans.scan_file import write_scan

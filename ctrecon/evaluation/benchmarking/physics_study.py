@@ -21,7 +21,7 @@ from ctrecon.evaluation.physics import (
     transfer,
 )
 from ctrecon.evaluation.soft_tissue import Disc, Site, contrast_kept, disc_coverage, lesion_sites
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.series import Series, Stack, axial_planes
 from ctrecon.units import AIR_HU
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.series import SAME_DIRECTION_COSINE, SAME_POSITION_MM, Plane, Series, Stack
 from ctrecon.support.resample import resize
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.raw_volume import check_volume
 from ctrecon.series import EvenStack, Plane, Series, Stack, Units
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.files.versions import reading
 from ctrecon.io.images.raw_volume import RawVolume, check_volume
 from ctrecon.io.images.stated import Stated

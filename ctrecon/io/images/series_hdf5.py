@@ -16,7 +16,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydicom import Dataset
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.files.hdf5 import check_numbers, open_hdf5, read_plane
 from ctrecon.io.files.hdf5_writing import create_hdf5
 from ctrecon.io.files.versions import check_stamp, reading

@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.files.hdf5 import open_hdf5
 from ctrecon.io.files.hdf5_writing import create_hdf5
 from ctrecon.io.files.versions import check_stamp, reading

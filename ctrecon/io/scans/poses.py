@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry, Shifts, centred_mm
+from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry, Shifts
+from ctrecon.grids import centred_mm
 
 # How far a pixel may lie from where the geometry puts it, before the views are resampled.
 MISPLACED_PIXELS = 0.1

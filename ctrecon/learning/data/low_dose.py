@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.data.lesions import with_lesions
 from ctrecon.learning.data.samples import BODY_SEARCH_STRIDE, Sample, Samples, padded

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.dicom import Skipped
 from ctrecon.io.images.dicom.splits import SPLITS
 from ctrecon.io.images.photos import list_photos, read_photo

@@ -8,7 +8,8 @@ import torch
 from torch.nn import functional
 
 from ctrecon.errors import InputError
-from ctrecon.geometry import FanBeam, ImageGrid, ScanGeometry, covering_geometry
+from ctrecon.geometry import FanBeam, ScanGeometry, covering_geometry
+from ctrecon.grids import ImageGrid
 from ctrecon.io.models.dataset import Split
 from ctrecon.learning.data.lesions import with_lesions
 from ctrecon.learning.data.phantoms import phantom, with_implants

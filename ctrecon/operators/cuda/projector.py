@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ImageGrid, VolumeGrid
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.rays import Crossings, Depths
 
 BLOCK = 128

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ConeBeam, FanBeam, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ConeBeam, FanBeam, ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators import cone_sampling, sampling
 from ctrecon.operators.cuda.projector import Projector
 from ctrecon.operators.rays import bin_by_depth, trace

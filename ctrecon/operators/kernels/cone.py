@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ctrecon.geometry import VolumeGrid
+from ctrecon.grids import VolumeGrid
 from ctrecon.operators.kernels.compiling import inlined, kernel
 from ctrecon.operators.kernels.joseph import add_along, sum_along
 from ctrecon.operators.kernels.lanes import load, store, transpose, zeros

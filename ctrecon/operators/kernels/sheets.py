@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.operators.kernels.compiling import inlined, kernel
 from ctrecon.operators.kernels.lanes import load, store, transpose, zeros
 from ctrecon.operators.kernels.threads import in_parts

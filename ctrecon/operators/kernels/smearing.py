@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ConeBeam, ImageGrid, ScanGeometry, VolumeGrid
+from ctrecon.geometry import ConeBeam, ScanGeometry
+from ctrecon.grids import ImageGrid, VolumeGrid
 from ctrecon.operators.kernels.compiling import inlined, kernel
 from ctrecon.operators.kernels.lanes import (
     at_least,

@@ -9,7 +9,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ctrecon.geometry import ImageGrid, ScanGeometry, covering_geometry, even_angles_rad
+from ctrecon.geometry import ScanGeometry, covering_geometry, even_angles_rad
+from ctrecon.grids import ImageGrid
 from ctrecon.operators.backends import radon
 from ctrecon.operators.transform import Radon
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.dicom.decoding.pixels import PixelReader, damage_error
 from ctrecon.io.images.dicom.decoding.streams import MAYBE_LOSSY_SYNTAXES
 from ctrecon.io.images.dicom.header import kept_header, without_identity

@@ -10,7 +10,7 @@ import numpy as np
 from pydicom import Dataset, Sequence, uid
 from pydicom.multival import MultiValue
 
-from ctrecon.geometry import ImageGrid
+from ctrecon.grids import ImageGrid
 from ctrecon.io.images.dicom.decoding.streams import is_lossy
 from ctrecon.io.images.dicom.entries import Entry
 from ctrecon.io.images.dicom.header import ATTENUATION, DEVIATION, MANUFACTURER, without_identity
