@@ -96,7 +96,7 @@ def calibration(data: Path, _kept: Path) -> None:
     print(f"The half-fan cone of 128 slices, with no offset stated: as long as for {slices:.2f}")
 
 
-def peers(data: Path, _kept: Path) -> None:
+def peers(data: Path, kept: Path) -> None:
     """On two slices. Each peer's sharpness is tuned on those very slices, which favours it."""
     from clinical_peers import mbirtorch_hu, svmbir_hu
 
@@ -104,12 +104,14 @@ def peers(data: Path, _kept: Path) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         scan, truth = dense_scan(data / "ct" / "series", folder, "5:7")
-        hu, ours, _ = solved(scan, {})
+        for _ in range(2):  # the first compiles the projector
+            hu, ours, _ = solved(scan, {})
+        (kept / "peers").mkdir(parents=True, exist_ok=True)
         print(f"mcg: {ours:.3g} s a slice, {_scored(hu, truth)}", flush=True)
         for peer in svmbir_hu, mbirtorch_hu:
             for sharpness in SHARPNESSES:  # the first also builds or compiles the projector
                 started = time.perf_counter()
-                hu = peer(read_scan(scan), sharpness)
+                hu = peer(read_scan(scan), sharpness, kept / "peers")
                 theirs = {peer.__name__: (time.perf_counter() - started) / len(hu)}
                 print(f"{sharpness}: {against(ours, **theirs)}, {_scored(hu, truth)}", flush=True)
 

@@ -1,15 +1,13 @@
 """Model-based reconstruction of a flat fan by svmbir and by mbirtorch, in our conventions."""
 
-import tempfile
+from pathlib import Path
 
 import numpy as np
 import torch
 
-# Both keep files beside their work; svmbir's is its system matrix, which later calls reuse.
-SCRATCH = tempfile.TemporaryDirectory()
 
-
-def svmbir_hu(scan, sharpness: float) -> np.ndarray:
+def svmbir_hu(scan, sharpness: float, folder: Path) -> np.ndarray:
+    """Its first call takes many minutes to build a system matrix, which the folder keeps."""
     import svmbir
 
     geometry, grid = scan.geometry, scan.grid
@@ -27,13 +25,13 @@ def svmbir_hu(scan, sharpness: float) -> np.ndarray:
         delta_pixel=grid.pixel_size_mm,
         sharpness=sharpness,
         num_threads=torch.get_num_threads(),
-        svmbir_lib_path=SCRATCH.name,
+        svmbir_lib_path=str(folder),
         verbose=0,
     )
     return _hu(np.rot90(found, -1, (1, 2)), scan)
 
 
-def mbirtorch_hu(scan, sharpness: float) -> np.ndarray:
+def mbirtorch_hu(scan, sharpness: float, folder: Path) -> np.ndarray:
     """It has no fan, so the source is the middle of a cone whose rows are too close to diverge."""
     import mbirtorch
 
@@ -52,7 +50,7 @@ def mbirtorch_hu(scan, sharpness: float) -> np.ndarray:
         sharpness=sharpness,
     )
     weights = mbirtorch.gen_weights(rays, "transmission")
-    found = model.recon(rays, weights, logfile_path=f"{SCRATCH.name}/log", print_logs=False)[0]
+    found = model.recon(rays, weights, logfile_path=f"{folder}/log", print_logs=False)[0]
     return _hu(np.moveaxis(np.asarray(found), -1, 0), scan)
 
 

@@ -21,6 +21,10 @@ SMALLEST_ERROR = 0.02
 # A channel that is off by more than this line integral has lost its signal, not just its gain.
 LARGEST_GAIN_ERROR = 1.0
 STUCK_SHARE = 0.05
+# The thinnest tube's shadow falls inwards by only 0.6 of its rise, and a channel's error by all.
+SQUARE_SHARE = 0.7
+# In channels: how far inside a wire's shadow the axis lies at least.
+WIRE_MARGIN = 0.1
 NORMAL_MEDIAN = 0.6745
 # The standard error of a median over that of a mean.
 MEDIAN_COST = 1.25
@@ -54,7 +58,8 @@ def bad_channels(lines: np.ndarray, axis: float, evened: float = 0.0) -> np.ndar
             break
         errors[run[0]] += run[1]
     errors[np.abs(errors) < SMALLEST_ERROR] = 0
-    errors[_is_concentric(errors, steps, axis)] = 0
+    if errors.any():
+        errors[_is_concentric(errors, steps, _steps(lines[[0, -1]])[0], axis)] = 0
     return np.where(stuck | (np.abs(errors) > LARGEST_GAIN_ERROR), np.nan, errors)
 
 
@@ -109,17 +114,31 @@ def _surest_run(steps: np.ndarray, doubt: np.ndarray) -> tuple[slice, float] | N
     return slice(start[best], stop[best]), float(rise[best] + fall[best]) / 2
 
 
-def _is_concentric(errors: np.ndarray, steps: np.ndarray, axis: float) -> np.ndarray:
-    """A wire on the axis, or a tube around it, marks both sides of the axis alike."""
+def _is_concentric(
+    errors: np.ndarray, steps: np.ndarray, end_steps: np.ndarray, axis: float
+) -> np.ndarray:
+    """A wire on the axis, or a tube around it, marks both sides of the axis alike.
+
+    So may bad channels, by chance. But they step back as far as they stepped away, and a wire that
+    stays beside the axis for half a turn is on it in the views at the ends.
+    """
     concentric = np.zeros(len(errors), bool)
     for sign in (1, -1):
         for (run,) in ndimage.find_objects(ndimage.label(sign * errors > 0)[0]):
             start, stop = (round(2 * axis) + 1 - end for end in (run.stop, run.start))
             into, out_of = (sign * steps[max(0, at - 2) : max(0, at + 3)] for at in (start, stop))
-            least = np.abs(errors[run]).max() / 4
-            # No hole on the axis is as narrow and deep as a wire.
-            is_hole = sign < 0 and start <= run.stop and run.start <= stop
-            concentric[run] = (into > least).any() and (out_of < -least).any() and not is_hole
+            height = np.abs(errors[run]).max()
+            is_mirrored = (into > height / 4).any() or (out_of < -height / 4).any()
+            rise, fall = sign * steps[run.start], -sign * steps[run.stop]
+            before, after = sign * np.pad(steps, 1)[[run.start, run.stop + 2]]
+            steepest = max(rise + max(before, 0), fall - min(after, 0))
+            is_object = min(rise, fall) < SQUARE_SHARE * steepest
+            if start <= run.stop and run.start <= stop:
+                at_ends = (end_steps[run.start] - end_steps[run.stop]) / 2
+                is_object |= at_ends < height / 2
+                is_object |= run.start + WIRE_MARGIN < axis + 0.5 < run.stop - WIRE_MARGIN
+                is_object &= sign > 0  # no hole is as narrow and deep as a wire
+            concentric[run] = is_mirrored and is_object
     return concentric
 
 

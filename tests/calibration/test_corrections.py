@@ -100,13 +100,32 @@ def test_bad_channels_are_named_and_mended(solve, method, gains):
 
 @pytest.mark.parametrize(
     ("channels", "error"),
-    [([0], 0.3), ([203], -0.3), ([80, 81], 0.2), (range(128, 144), -0.1), ([102], -0.2)],
-    ids=["first", "last", "pair", "module", "on the axis"],
+    [
+        *[([0], 0.3), ([203], -0.3), ([80, 81], 0.2), (range(128, 144), -0.1)],
+        *[([102], -0.2), ([102], 0.2), ([99], 0.3), ([70, 133], 0.2), ([85, 117], -0.15)],
+    ],
+    ids=[
+        *["first", "last", "pair", "module"],
+        *["strong at the axis", "weak at the axis", "near it", "opposite", "almost opposite"],
+    ],
 )
 def test_a_gain_error_is_measured_wherever_it_lies(channels, error):
     wanted = np.zeros(204)
     wanted[list(channels)] = error
     assert bad_channels(CLEAN + wanted, 101.5) == pytest.approx(wanted, abs=0.02)
+
+
+@pytest.mark.parametrize("geometry", [PARALLEL, FAN], ids=["parallel", "fan"])
+def test_no_wire_near_the_axis_or_thin_tube_around_it_passes_for_bad_channels(geometry):
+    random = np.random.default_rng(0)
+    for _ in range(25):
+        offset_mm, radius = random.uniform(-2, 2), random.uniform(20, 100)
+        wire = disc(random.uniform(0.4, 1), *random.normal(0, 0.8, 2), value=25)
+        tube = [*disc(radius, value=3), *disc(radius - random.uniform(0.3, 2), value=-3)]
+        aside = replace(geometry, center_offset_mm=offset_mm)
+        axis = np.interp(0, aside.detector_positions_mm(), range(aside.detectors))
+        for shapes in [*BODY, *wire], [*BODY, *tube]:
+            assert not bad_channels(noisy(lines(aside, shapes, 9)), axis).any()
 
 
 @pytest.mark.parametrize("value", [0.0, 4.5, 13.8])
