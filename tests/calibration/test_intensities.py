@@ -89,6 +89,28 @@ def test_a_fault_is_undone_and_said(solve, sinogram, options, said, bound_hu):
     assert psnr_db(found.image, TRUTH) > psnr_db(clean.image, TRUTH) - 0.3
 
 
+@pytest.mark.parametrize(
+    ("profile", "is_plain"),
+    [
+        (ACROSS**2, True),
+        (0.7 * ACROSS**4 + 0.05 * ACROSS, True),
+        (2 * (1 - np.cos(1.5 * ACROSS)), False),
+        (1.5 * (1 - np.exp(-(ACROSS**2) / 0.8)), False),
+        (1.5 * (1 - np.exp(-(np.abs(ACROSS / 0.7) ** 3))), False),
+    ],
+    ids=["parabola", "quartic", "cosine", "bell", "levelling off"],
+)
+def test_a_bow_tie_beside_a_blanket_is_guessed_rightly_or_not_at_all(profile, is_plain):
+    rays = noisy(EXACT + lines(shapes=disc(150, value=0.006)) + profile)
+    try:
+        found = found_in(rays)
+    except InputError as error:
+        assert "--flat FILE" in str(error) and not is_plain
+    else:
+        guess = found.air_level + np.polynomial.polynomial.polyval(ACROSS, found.air_profile)
+        assert np.abs(guess - profile).max() < (0.005 if is_plain else 0.06)
+
+
 def test_a_round_water_phantom_shows_its_hardening_by_its_cup(solve):
     image = solve(noisy(hardened(lines(shapes=disc(100))))).image
     assert abs(image[62:82, 62:82].mean()) < 8 and abs(image[66:78, 38:44].mean()) < 8

@@ -11,6 +11,7 @@ from ctrecon.calibration.coarse import MEDIAN_SECOND_DIFFERENCE
 from ctrecon.calibration.evening import across
 from ctrecon.calibration.lines import curvature, running_median
 from ctrecon.calibration.probes import filled_rows
+from ctrecon.calibration.terms import bow_tie
 from ctrecon.calibration.truncation import LARGEST_DRIFT
 from ctrecon.errors import InputError
 from ctrecon.scan import Scan
@@ -21,10 +22,7 @@ LEAST_LEVEL, LEAST_BOW_TIE = 0.002, 0.2
 # The object begins where the rays rise by this share of its peak, and must then rise steeply.
 OBJECT_SHARE, STEEP_RISE = 0.004, 5.0
 FEWEST_COLUMNS = 3
-# A profile's powers across the detector. It must fit the open columns to this share of its range,
-# and the next one must agree with it behind the object, to within that line integral.
-POWERS = ((0, 1, 2), (0, 1, 2, 4), (0, 1, 2, 4, 6), (0, 1, 2, 3, 4, 6, 8), tuple(range(13)))
-PROFILE_WITHIN, SAME_GUESS = 0.01, 0.1
+PROFILE_DEGREE = 16
 ASK_FOR_AIR = "give a scan of air alone, as --flat FILE or among the views as flat.tif"
 
 
@@ -38,13 +36,12 @@ def air(scan: Scan) -> dict[str, object]:
     )
     if not is_open.any():
         return {}
-    seen, place = floor[is_open], across(len(floor))
+    seen = floor[is_open]
     level, span = float(np.median(seen)), float(np.ptp(np.quantile(seen, [0.02, 0.98])))
     has_profile = "air_profile" in scan.calibration.sources
     if span > max(LARGEST_DRIFT / 2, 10 * noise) and not has_profile:
-        if (
-            profile := _profile(place, floor, is_open, 2 * noise + PROFILE_WITHIN * span)
-        ) is not None:
+        if (guess := bow_tie.guessed(floor, is_open, noise)) is not None:
+            profile = polynomial.polyfit(across(len(guess)), guess, PROFILE_DEGREE)
             notes.info(
                 "Air reads %.3f in the middle and %.3f at the ends, as behind a bow-tie filter; "
                 "that is taken off",
@@ -99,17 +96,3 @@ def _open_columns(floor: np.ndarray, tolerance: float) -> np.ndarray:
 
     index = np.arange(len(floor))
     return (index < from_end(floor)) | (index[::-1] < from_end(floor[::-1]))
-
-
-def _profile(
-    place: np.ndarray, floor: np.ndarray, is_open: np.ndarray, tolerance: float
-) -> np.ndarray | None:
-    """The simplest polynomial that fits the open columns, if it is a safe guess for the rest."""
-    if is_open.sum() <= len(POWERS[-1]):
-        return None
-    fits = [polynomial.polyfit(place[is_open], floor[is_open], powers) for powers in POWERS]
-    curves = [polynomial.polyval(place, each) for each in fits]
-    for fit, curve, richer in zip(fits, curves, curves[1:], strict=False):
-        if (curve - floor)[is_open].std() < tolerance and np.abs(curve - richer).max() < SAME_GUESS:
-            return fit
-    return None
