@@ -16,7 +16,7 @@ from scipy import ndimage
 
 DENSE = {"geometry": "fan", "views": 720, "detectors": 736, "detector_spacing_mm": 1.286}
 DENSE |= {"photons": 2.5e4}
-DENSE_SLICES, SHARPNESSES = "5:13", (-2, -1, 0, 1)
+DENSE_SLICES = "5:13"
 FIELD_MM, FIELD_CENTER_PIXELS = 100, (-256, 128)
 
 
@@ -97,23 +97,27 @@ def calibration(data: Path, _kept: Path) -> None:
 
 
 def peers(data: Path, kept: Path) -> None:
-    """On two slices. Each peer's sharpness is tuned on those very slices, which favours it."""
+    """On one slice. Each peer's sharpness climbs to its best on that slice, which favours it."""
     from clinical_peers import mbirtorch_hu, svmbir_hu
 
     from ctrecon.io.scans.scan_file import read_scan
 
     with tempfile.TemporaryDirectory() as folder:
-        scan, truth = dense_scan(data / "ct" / "series", folder, "5:7")
+        scan, truth = dense_scan(data / "ct" / "series", folder, "5:6")
         for _ in range(2):  # the first compiles the projector
             hu, ours, _ = solved(scan, {})
         (kept / "peers").mkdir(parents=True, exist_ok=True)
         print(f"mcg: {ours:.3g} s a slice, {_scored(hu, truth)}", flush=True)
         for peer in svmbir_hu, mbirtorch_hu:
-            for sharpness in SHARPNESSES:  # the first also builds or compiles the projector
+            scores, sharpness = {}, 0
+            while sharpness is not None:  # the first also builds or compiles the projector
                 started = time.perf_counter()
                 hu = peer(read_scan(scan), sharpness, kept / "peers")
-                theirs = {peer.__name__: (time.perf_counter() - started) / len(hu)}
+                theirs = {peer.__name__: time.perf_counter() - started}
                 print(f"{sharpness}: {against(ours, **theirs)}, {_scored(hu, truth)}", flush=True)
+                scores[sharpness] = psnr_db(hu, truth)
+                best = max(scores, key=scores.get)
+                sharpness = next((s for s in (best + 1, best - 1) if s not in scores), None)
 
 
 def cone(data: Path, kept: Path) -> None:
