@@ -8,6 +8,7 @@ from skimage.transform import radon
 
 import ctrecon
 from ctrecon import InputError
+from ctrecon.calibration.terms.air import air
 from ctrecon.calibration.terms.pixels import gains
 from ctrecon.calibration.terms.unlit import shadow
 from ctrecon.calibration.tissue import LOG_LEVELS, Tissue
@@ -111,6 +112,15 @@ def test_a_bow_tie_beside_a_blanket_is_guessed_rightly_or_not_at_all(profile, is
         assert np.abs(guess - profile).max() < (0.005 if is_plain else 0.06)
 
 
+def test_the_lungs_of_a_patient_who_is_wider_than_the_detector_do_not_pass_for_air():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        lungs = [(-0.8, x, random.uniform(-20, 20), 45, 60, 0) for x in random.normal([-75, 75], 9)]
+        narrow = replace(PARALLEL, detectors=random.integers(50, 88))
+        rays = noisy(lines(narrow, [*PATIENT, *lungs]).clip(0))
+        assert not air(open_scan(rays, CalibrateOptions(**options_for(narrow)))[0])
+
+
 def test_a_round_water_phantom_shows_its_hardening_by_its_cup(solve):
     image = solve(noisy(hardened(lines(shapes=disc(100))))).image
     assert abs(image[62:82, 62:82].mean()) < 8 and abs(image[66:78, 38:44].mean()) < 8
@@ -159,8 +169,9 @@ def test_blank_frames_are_named_and_left_out(solve):
     [
         (noisy(EXACT) * 1.3, r"--scale 0\.7[67]"),
         (noisy(EXACT) + 2 * (1 - np.exp(-((ACROSS / 0.45) ** 4))), "--flat FILE"),
+        (noisy(EXACT)[:, 60:144] - 2, "air does not read zero"),
     ],
-    ids=["another scale", "a bow-tie that the patient hides"],
+    ids=["another scale", "a bow-tie that the patient hides", "air that no ray sees"],
 )
 def test_what_cannot_be_undone_stops_the_run(sinogram, cause):
     with pytest.raises(InputError, match=cause):

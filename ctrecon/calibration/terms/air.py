@@ -22,6 +22,8 @@ LEAST_LEVEL, LEAST_BOW_TIE = 0.002, 0.2
 # The object begins where the rays rise by this share of its peak, and must then rise steeply.
 OBJECT_SHARE, STEEP_RISE = 0.004, 5.0
 FEWEST_COLUMNS = 3
+# Air reads the same in at least this share of the views, to within noise and that line integral.
+STEADY_SHARE, STEADY_WITHIN = 0.2, 0.02
 PROFILE_DEGREE = 16
 ASK_FOR_AIR = "give a scan of air alone, as --flat FILE or among the views as flat.tif"
 
@@ -30,11 +32,15 @@ def air(scan: Scan) -> dict[str, object]:
     rays = np.concatenate(filled_rows(scan)).astype(float)
     if min(rays.shape) < 2 * FEWEST_COLUMNS:
         return {}
-    floor, noise = _floor(rays)
-    is_open = _open_columns(
-        floor, 4 * noise + OBJECT_SHARE * (np.quantile(rays, 0.99) - floor.min())
-    )
+    floor, is_steady, noise = _floor(rays)
+    tolerance = 4 * noise + OBJECT_SHARE * (np.quantile(rays, 0.99) - floor.min())
+    is_open = _open_columns(floor, is_steady, tolerance)
     if not is_open.any():
+        if floor.min() < -LEAST_BOW_TIE and scan.units == "hu":
+            raise InputError(
+                f"some rays read {floor.min():.2g}, so air does not read zero, and too few of them "
+                f"miss the object to tell what it reads; {ASK_FOR_AIR}"
+            )
         return {}
     seen = floor[is_open]
     level, span = float(np.median(seen)), float(np.ptp(np.quantile(seen, [0.02, 0.98])))
@@ -70,29 +76,38 @@ def air(scan: Scan) -> dict[str, object]:
     return {"air_level": level}
 
 
-def _floor(rays: np.ndarray) -> tuple[np.ndarray, float]:
-    """What each column of (rays, columns) reads when it sees least, and the noise of that."""
-    lowest = np.quantile(rays, 0.03, axis=0)
+def _floor(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """For each column of (rays, columns), its least reading and if that is common; and noise."""
+    lowest, low = np.quantile(rays, [0.03, STEADY_SHARE], axis=0)
     smoothed = running_median(rays, 5)
     brightest = smoothed <= np.quantile(smoothed, 0.05)
-    deviation = np.median(np.abs(curvature(rays, axis=0)[brightest])) / MEDIAN_SECOND_DIFFERENCE
+    # Anatomy adds to the estimate from view to view, and uneven gains to the other.
+    rough = min(np.median(np.abs(curvature(rays, axis)[brightest])) for axis in (0, 1))
+    deviation = rough / MEDIAN_SECOND_DIFFERENCE
     floor = np.nanmedian(np.where(rays <= lowest + 5 * deviation, rays, np.nan), axis=0)
     outer = running_median(floor, 5) <= np.median(floor)
     noise = np.median(np.abs(curvature(floor)[outer])) / MEDIAN_SECOND_DIFFERENCE
+    is_steady = running_median(low - lowest, 5) < 2 * deviation + STEADY_WITHIN
     # One bad channel is no edge, and a median keeps a slope as it is.
-    return ndimage.median_filter(floor, 5, mode="nearest"), float(noise)
+    return ndimage.median_filter(floor, 5, mode="nearest"), is_steady, float(noise)
 
 
-def _open_columns(floor: np.ndarray, tolerance: float) -> np.ndarray:
-    """Those that see air in some view. Inwards a filter gets thinner, and an object thicker."""
+def _open_columns(floor: np.ndarray, is_steady: np.ndarray, tolerance: float) -> np.ndarray:
+    """Those that see air in some view. Inwards a filter gets thinner, and an object thicker.
 
-    def from_end(values: np.ndarray) -> int:
+    So may a patient who is wider than the detector, but then the outermost columns are not steady.
+    """
+
+    def from_end(values: np.ndarray, steady: np.ndarray) -> int:
         rise = values - np.minimum.accumulate(values)
         edge = int(np.append(rise > tolerance, True).argmax())
+        if not steady[: FEWEST_COLUMNS + 2].all():
+            return 0
         if edge == len(rise):
             return edge
         is_steep = rise[edge : 2 * edge + FEWEST_COLUMNS].max() > STEEP_RISE * tolerance
         return edge - 2 if is_steep and edge - 2 >= FEWEST_COLUMNS else 0
 
     index = np.arange(len(floor))
-    return (index < from_end(floor)) | (index[::-1] < from_end(floor[::-1]))
+    before, after = (from_end(floor[::way], is_steady[::way]) for way in (1, -1))
+    return (index < before) | (index[::-1] < after)
