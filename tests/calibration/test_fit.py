@@ -11,6 +11,7 @@ from skimage import data
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, InputError, ScanGeometry
 from ctrecon.calibration.fitting import calibrate
+from ctrecon.calibration.terms.section import Section
 from ctrecon.geometry import even_angles_rad
 from ctrecon.intake.measured import measured_scan
 from ctrecon.io.scans.sinograms import Sinograms
@@ -173,6 +174,13 @@ def test_a_rolled_detector_is_turned_back():
     found, clean = (fbp(views[4:-4], depth=4, **CONE) for views in (rolled, wide))
     assert rms(found - clean) < rms(fbp(rolled[4:-4], depth=4, as_stated=True, **CONE) - clean) / 6
     assert abs(ctrecon.calibrate(rolled[4:-4], **CONE).roll_deg) == pytest.approx(2, abs=0.15)
+
+
+def test_a_cones_beam_is_judged_in_its_own_plane_and_not_where_it_is_densest():
+    views = cone_views(rows=13)
+    views[[5, 7]] *= 1.2
+    scan = measured_scan(Sinograms(Stack.of(views)), ScanOptions(**CONE))
+    assert rms(Section(scan).lines - views[6]) < 0.01
 
 
 @pytest.mark.parametrize("angles", [None, np.arange(48) * 7.5], ids=["bare", "listed"])

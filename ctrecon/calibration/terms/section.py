@@ -38,9 +38,11 @@ class Section:
         self.scan, sample = scan, Sample.of(sections(scan), most_detectors=MOST_DETECTORS)
         before, after = (-(-count // sample.joined) for count in shaded_columns(scan))
         self.geometry = binned_geometry(sample.geometry, sample.joined).widened(-before, -after)
-        densest = sample.lines.sum(axis=(1, 2)).argmax()
+        # The further a cone's row is from its source's plane, the less its views can agree.
+        masses = sample.lines.sum(axis=(1, 2))
+        chosen = len(masses) // 2 if scan.geometry.cone else masses.argmax()
         self.lines, self.variance = (
-            values[densest, :, before : before + self.geometry.detectors].astype(float)
+            values[chosen, :, before : before + self.geometry.detectors].astype(float)
             for values in (sample.lines, sample.variance)
         )
         self.is_cut = bool(truncation.is_cut(self.lines[None], self.geometry)[0])
