@@ -22,6 +22,7 @@ from ctrecon.io.scans.calibration_file import read_calibration
 from ctrecon.options.scan import Corrections, ScanOptions
 from ctrecon.scan import Scan
 from ctrecon.scanner import Calibration
+from ctrecon.series import Stack
 from ctrecon.support.notes import holding_notes, notes
 from ctrecon.units import WATER_ATTENUATION_PER_MM
 
@@ -31,12 +32,13 @@ LARGEST_SHARES, CONTRADICTORY = {"moments": 0.02, "twins": 0.08}, 10.0
 # The other order of the axes must leave this much less. What nothing tests counts as that share.
 ORDER_GAIN, UNTESTED_SHARE = 2.0, 0.02
 # Rows that were taken for views cannot come so close over so long an arc.
-SURE_SHARE, SURE_ARC_DEG = 0.002, 200
+SURE_SHARE, SURE_ARC_DEG = 0.005, 200
 # These can make the given order look unlikely, and are soon tried.
 QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
 # An arc is loose below the first; or the second, if the axis is that share of the width aside.
 LOOSE_ARC_DEG, LOOSE_HALF_FAN_DEG, HALF_FAN_OFFSET = 150, 330, 0.2
-
+# Each look at a few rows of a cone opens every view's file, so a small one is read just once.
+MOST_HELD_RAYS = 2**25
 # A parallel scan that is taken for a fan fits about half a turn.
 LEAST_FAN_ARC_DEG = 185
 
@@ -72,6 +74,8 @@ def calibrate(scan: Scan, options: ScanOptions) -> Calibration:
     known = _stated(scan, options)
     if options.as_stated or scan.faultless:
         return _with_water(scan, known, options)
+    if scan.crosses_slices and math.prod(scan.sinograms.shape) <= MOST_HELD_RAYS:
+        scan = replace(scan, sinograms=Stack.of(np.asarray(scan.sinograms)))
     known, held, model, fit, error, _ = _best_reading(scan, known, options)
     for entry in held:
         notes.handle(entry)
@@ -197,11 +201,16 @@ def _steadied(search: Search, fit: Fit, model: Sequence[Term], wobble: Term) -> 
     if not (wandering and (shifts_mm := gantry.shifts_mm(scan, wandering.values))):
         return None
     near = {name: v for name, v in (fit.values | wandering.values).items() if name != wobble.name}
-    steady = Search(Probe(scan.correcting(wobble_mm=shifts_mm)), model).best(near)
-    is_better = gain(
-        in_units_of(steady.misfit, fit.misfit), steady.misfit
-    ) > wobble.gain and not _is_loose(scan, steady)
-    return Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit) if is_better else None
+    search = Search(Probe(scan.correcting(wobble_mm=shifts_mm)), model)
+
+    def is_better(steady: Fit) -> bool:
+        return gain(in_units_of(steady.misfit, fit.misfit), steady.misfit) > wobble.gain
+
+    if not (is_better(free := search.freed(near)) and is_better(steady := search.simplest([free]))):
+        return None
+    if _is_loose(scan, steady):
+        return None
+    return Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit)
 
 
 def _is_loose(scan: Scan, fit: Fit) -> bool:

@@ -41,15 +41,26 @@ class Search:
         self._required = {term.name: term.usual for term in terms if term.required}
         self._usual = self._fit({})
 
-    def best(self, near: dict[str, Any] | None = None) -> Fit:
-        """It lacks a required term if the data cannot tell that. `near` saves the search afar."""
+    def best(self) -> Fit:
+        """It lacks a required term if the data cannot tell that."""
         if is_within(self._usual.misfit, AGREES) and not self._required:
             return self._usual
-        best = self._usual
-        seeds = self._seeds() if near is None else [self._fit(self._required | near)]
-        for fit in self._full_fits(seeds):
+        return self.simplest(self._full_fits(self._seeds()))
+
+    def freed(self, values: dict[str, Any]) -> Fit:
+        """The fit near those values in which every term is free."""
+        return self._refined(self._fit(self._free | self._required | values))
+
+    def simplest(self, fits: Iterable[Fit]) -> Fit:
+        """What is worth most once each of those has lost the terms that it does not need."""
+        best, tried = self._usual, list[Fit]()
+        for fit in fits:
             # Dropping terms takes longest, and cannot add to the gain.
-            if gain(self._usual.misfit, fit.misfit) > LEAST_GAIN * self._worth(best):
+            is_new = not any(self._is_near(fit, other.values) for other in tried)
+            if is_new and gain(self._usual.misfit, fit.misfit) > self._toll(fit) * self._worth(
+                best
+            ):
+                tried.append(fit)
                 fit = self._pruned(fit)
                 best = fit if self._worth(fit) > self._worth(best) and self._is_told(fit) else best
             if is_within(best.misfit, SUSPECT) and self._required.keys() <= best.values.keys():
@@ -58,7 +69,7 @@ class Search:
 
     def wandering(self, steady: Fit, least_gain: float) -> Fit | None:
         """The fit in which each view lies where it likes, if it gains so much on a steady one."""
-        fit = self._refined(self._fit(self._free | steady.values | {"wobble_mm": True}))
+        fit = self.freed(steady.values | {"wobble_mm": True})
         return self._pruned(fit) if gain(steady.misfit, fit.misfit) > least_gain else None
 
     def _fit(self, values: dict[str, Any]) -> Fit:
@@ -70,11 +81,27 @@ class Search:
             return 0.0
         return gain(self._usual.misfit, fit.misfit) / math.prod(map(self._price, fit.values))
 
+    def _is_near(self, fit: Fit, values: dict[str, Any]) -> bool:
+        """Whether they share their switches, and about each value that has starts far apart."""
+        return fit.values.keys() == values.keys() and not any(
+            self._is_far(name, fit.values[name], value) for name, value in values.items()
+        )
+
+    def _is_far(self, name: str, value: float, other: float) -> bool:
+        term = self._terms[name]
+        return term.can_loosen and abs(value - other) > TOLD_RANGE * np.ptp(term.bounds)
+
+    def _toll(self, fit: Fit) -> float:
+        """The least that its terms will cost: an arc that has gone far will not come back."""
+        arc = self._terms.get("gantry_arc_deg")
+        has_gone = arc and self._is_far(arc.name, fit.values[arc.name], arc.usual)
+        return self._price("gantry_arc_deg") if has_gone else LEAST_GAIN
+
     def _full_fits(self, seeds: Iterable[Fit]) -> Iterator[Fit]:
         """With every term free. One that agrees comes at once, and then the others, best first."""
         others = []
         for seed in seeds:
-            fit = self._refined(self._fit(self._free | seed.values))
+            fit = self.freed(seed.values)
             if is_within(fit.misfit, SUSPECT):
                 yield fit
             else:
@@ -153,20 +180,22 @@ class Search:
         return fit
 
     def _pruned(self, fit: Fit) -> Fit:
-        """The term that is worth least is decided first."""
-        settled = {*self._required, "wobble_mm"}
+        """The term that is worth least is decided first. Their order is found only once."""
+        settled, order = {*self._required, "wobble_mm"}, dict[str, float]()
+        without: dict[str, Fit] = {}
         while names := [name for name in fit.values if name not in settled]:
             if idle := [name for name in names if self._is_idle(fit, self._terms[name])]:
-                fit = self._without(fit, idle)
+                fit, without = self._without(fit, idle), {}
                 continue
-            without = {name: self._without(fit, [name]) for name in names}
-            worth = {n: gain(without[n].misfit, fit.misfit) / self._price(n) for n in names}
-            name = min(names, key=worth.__getitem__)
-            if simpler := self._simpler(fit, self._terms[name], without[name]):
-                fit, settled = simpler, settled | simpler.values.keys() - names
-            elif worth[name] < 1:
-                fit = without[name]
-            settled.add(name)
+            if not order:
+                without = {name: self._without(fit, [name]) for name in names}
+                order = {n: gain(without[n].misfit, fit.misfit) / self._price(n) for n in names}
+            settled.add(name := min(names, key=order.__getitem__))
+            less = without.get(name) or self._without(fit, [name])
+            if simpler := self._simpler(fit, self._terms[name], less):
+                fit, without, settled = simpler, {}, settled | simpler.values.keys() - names
+            elif gain(less.misfit, fit.misfit) < self._price(name):
+                fit, without = less, {}
         return fit
 
     def _without(self, fit: Fit, names: Sequence[str]) -> Fit:

@@ -57,7 +57,7 @@ class Moments:
         self._count = np.count_nonzero(self._weights) * len(lines)
         self._norm = float(np.linalg.norm(sums * self._weights))
         self._mass = float(lines.sum(axis=2).mean(axis=1).max())
-        self._lattice = lru_cache(2)(self._lattice_of)
+        self._lattice = lru_cache(8)(self._lattice_of)
 
     @property
     def can_tell(self) -> bool:
