@@ -42,30 +42,50 @@ def air(scan: Scan) -> dict[str, object]:
                 f"miss the object to tell what it reads; {ASK_FOR_AIR}"
             )
         return {}
-    seen = floor[is_open]
-    level, span = float(np.median(seen)), float(np.ptp(np.quantile(seen, [0.02, 0.98])))
-    has_profile = "air_profile" in scan.calibration.sources
-    if span > max(LARGEST_DRIFT / 2, 10 * noise) and not has_profile:
-        if (guess := bow_tie.guessed(floor, is_open, noise)) is not None:
-            profile = polynomial.polyfit(across(len(guess)), guess, PROFILE_DEGREE)
-            notes.info(
-                "Air reads %.3f in the middle and %.3f at the ends, as behind a bow-tie filter; "
-                "that is taken off",
-                profile[0],
-                polynomial.polyval([-1, 1], profile).mean(),
-            )
-            return {"air_level": float(profile[0]), "air_profile": (0.0, *profile[1:].tolist())}
+    ends = [end for end in (0, -1) if is_open[end]]
+    is_positive = floor.min() > -LEAST_LEVEL - 4 * noise
+    if is_positive and all(_is_matter(rays[:, end], floor[end]) for end in ends):
+        return {}
+    found = {} if "air_profile" in scan.calibration.sources else _profile(floor, is_open, noise)
+    return found or _level(rays[:, is_open], floor[is_open], noise)
+
+
+def _is_matter(column: np.ndarray, floor: float) -> bool:
+    """Whether it reads nothing, or as little and as unevenly as a blanket or a couch does."""
+    noise = np.median(np.abs(curvature(column))) / MEDIAN_SECOND_DIFFERENCE
+    is_uneven = np.quantile(column, 0.9) - floor > floor / 4 + min(3 * noise, STEADY_WITHIN)
+    return bool(floor < LEAST_LEVEL or (floor < LEAST_BOW_TIE and is_uneven))
+
+
+def _profile(floor: np.ndarray, is_open: np.ndarray, noise: float) -> dict[str, object]:
+    if (span := _span(floor[is_open])) <= max(LARGEST_DRIFT / 2, 10 * noise):
+        return {}
+    if (guess := bow_tie.guessed(floor, is_open, noise)) is None:
         if span > LEAST_BOW_TIE + 10 * noise:
             raise InputError(
                 f"air reads {span:.2g} more in some columns than in others, as behind a bow-tie "
                 f"filter, and the object hides the rest of that in every view; {ASK_FOR_AIR}"
             )
-    # Faint matter, such as a blanket, reads a little too, but not evenly.
-    is_even = span < 6 * noise + abs(level) / 4 or not 0 < level < LARGEST_DRIFT
-    if abs(level) < LEAST_LEVEL + 5 * noise / np.sqrt(len(seen)) or not is_even:
+        return {}
+    middle, *rest = polynomial.polyfit(across(len(guess)), guess, PROFILE_DEGREE).tolist()
+    notes.info(
+        "Air reads %.3f in the middle and %.3f at the ends, as behind a bow-tie filter; "
+        "that is taken off",
+        middle,
+        guess[[0, -1]].mean(),
+    )
+    return {"air_level": middle, "air_profile": (0.0, *rest)}
+
+
+def _level(rays: np.ndarray, floor: np.ndarray, noise: float) -> dict[str, object]:
+    """Of the open columns."""
+    level = float(np.median(floor))
+    # Faint matter reads a little too, but not evenly.
+    is_even = _span(floor) < 6 * noise + abs(level) / 4 or not 0 < level < LARGEST_DRIFT
+    if abs(level) < LEAST_LEVEL + 5 * noise / np.sqrt(len(floor)) or not is_even:
         return {}
     # Resampled views undershoot beside an edge, but more of their rays read nothing.
-    at_level, at_zero = ((np.abs(rays[:, is_open] - v) < abs(level) / 3).sum() for v in (level, 0))
+    at_level, at_zero = ((np.abs(rays - value) < abs(level) / 3).sum() for value in (level, 0))
     if at_zero > at_level:
         return {}
     notes.info(
@@ -74,6 +94,10 @@ def air(scan: Scan) -> dict[str, object]:
         np.exp(min(level, 30)),
     )
     return {"air_level": level}
+
+
+def _span(values: np.ndarray) -> float:
+    return float(np.ptp(np.quantile(values, [0.02, 0.98])))
 
 
 def _floor(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
