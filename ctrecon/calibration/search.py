@@ -199,7 +199,11 @@ class Search:
         return fit
 
     def _without(self, fit: Fit, names: Sequence[str]) -> Fit:
-        return self._refined(self._fit({n: v for n, v in fit.values.items() if n not in names}))
+        """The rest may not make up for them by escaping a test, as a shorter arc can."""
+        less = self._fit({n: v for n, v in fit.values.items() if n not in names})
+        refined = self._refined(less)
+        has_escaped = (less.misfit.keys() & fit.misfit.keys()) - refined.misfit.keys()
+        return less if has_escaped else refined
 
     def _is_idle(self, fit: Fit, term: Term) -> bool:
         """Whether it is so near its usual value that it does not matter."""

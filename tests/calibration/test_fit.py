@@ -80,6 +80,10 @@ def rms(values):
         (replace(FAN, center_offset_mm=13.2), {"center_offset_mm": 13.2}),
         (replace(PARALLEL, center_offset_mm=-1.5), {"center_offset_mm": -1.5}),
         (replace(FAN, detectors=130, center_offset_mm=190), {"center_offset_mm": 190}),
+        (
+            replace(PARALLEL, angles_rad=even_angles_rad(180), detectors=100, center_offset_mm=9.6),
+            {"center_offset_mm": 9.6},
+        ),
         (turned(PARALLEL, 360), {"gantry_arc_deg": 360}),
         (
             replace(turned(FAN, 228), center_offset_mm=-20),
@@ -88,7 +92,10 @@ def rms(values):
         (replace(FAN, angles_rad=np.linspace(0, 2 * np.pi, 90)), {"includes_end": True}),
         (replace(PARALLEL, angles_rad=np.linspace(0, np.pi, 181)), {"includes_end": True}),
     ],
-    ids=["axis", "slight axis", "half fan", "whole turn", "two", "repeated view", "0 to 180"],
+    ids=[
+        *["axis", "slight axis", "half fan", "axis of a truncated half turn"],
+        *["whole turn", "two", "repeated view", "0 to 180"],
+    ],
 )
 def test_what_nobody_stated_is_found_and_nothing_else(truth, wanted):
     assert found_in(noisy(lines(truth)), truth) == pytest.approx(wanted, abs=0.4)
