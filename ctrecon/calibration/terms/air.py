@@ -43,18 +43,19 @@ def air(scan: Scan) -> dict[str, object]:
             )
         return {}
     ends = [end for end in (0, -1) if is_open[end]]
-    is_positive = floor.min() > -LEAST_LEVEL - 4 * noise
-    if is_positive and all(_is_matter(rays[:, end], floor[end]) for end in ends):
+    nothing = LEAST_LEVEL + 4 * noise
+    is_clear = (floor[end] < nothing or _is_matter(rays[:, end], floor[end]) for end in ends)
+    if floor.min() > -nothing and all(is_clear):
         return {}
     found = {} if "air_profile" in scan.calibration.sources else _profile(floor, is_open, noise)
     return found or _level(rays[:, is_open], floor[is_open], noise)
 
 
 def _is_matter(column: np.ndarray, floor: float) -> bool:
-    """Whether it reads nothing, or as little and as unevenly as a blanket or a couch does."""
+    """Whether it reads as little and as unevenly as a blanket or a couch does."""
     noise = np.median(np.abs(curvature(column))) / MEDIAN_SECOND_DIFFERENCE
     is_uneven = np.quantile(column, 0.9) - floor > floor / 4 + min(3 * noise, STEADY_WITHIN)
-    return bool(floor < LEAST_LEVEL or (floor < LEAST_BOW_TIE and is_uneven))
+    return bool(floor < LEAST_BOW_TIE and is_uneven)
 
 
 def _profile(floor: np.ndarray, is_open: np.ndarray, noise: float) -> dict[str, object]:
