@@ -22,6 +22,7 @@ def calibrated(scan: Scan, calibration: Calibration) -> Scan:
     scan = replace(scan, geometry=placed(scan.geometry, calibration, scan.geometry))
     if scan.matrix and is_half_fan(scan.geometry):
         scan = replace(scan, grid=spanning_grid(scan.geometry, scan.matrix))
+    scan = with_wobble(scan, calibration.wobble_mm)
     if calibration.roll_deg:
         scan = replace(scan, sinograms=_upright(scan))
     if calibration.rows_reversed:
@@ -39,6 +40,16 @@ def as_measured(scan: Scan, calibration: Calibration) -> Scan:
     water = calibration.water_attenuation_per_mm or scan.water_attenuation_per_mm
     scan = _swapped(scan) if calibration.views_first else scan
     return evened(replace(scan, calibration=calibration, water_attenuation_per_mm=water))
+
+
+def with_wobble(scan: Scan, shifts_mm: tuple[float, ...]) -> Scan:
+    """A cone's geometry can hold it. Other views are moved as they load, which rings at edges."""
+    scan, geometry = scan.correcting(wobble_mm=shifts_mm), scan.geometry
+    if not (shifts_mm and geometry.cone):
+        return scan
+    detector = geometry.shifts_mm[1] - np.outer(shifts_mm, [1, 0, 0])
+    cone = replace(geometry.cone, detector_shifts_mm=tuple(detector))
+    return replace(scan, geometry=replace(geometry, cone=cone))
 
 
 def kept_views(scan: Scan) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 from ctrecon.calibration import terms
 from ctrecon.calibration.agreement.misfit import Misfit, gain, in_units_of, is_within
 from ctrecon.calibration.agreement.probe import Probe, can_probe
-from ctrecon.calibration.applying import as_measured, calibrated
+from ctrecon.calibration.applying import as_measured, calibrated, with_wobble
 from ctrecon.calibration.probes import densest_section, sections
 from ctrecon.calibration.search import AGREES, SUSPECT, Fit, Search
 from ctrecon.calibration.terms import conventions, gantry
@@ -201,7 +201,7 @@ def _steadied(search: Search, fit: Fit, model: Sequence[Term], wobble: Term) -> 
     if not (wandering and (shifts_mm := gantry.shifts_mm(scan, wandering.values))):
         return None
     near = {name: v for name, v in (fit.values | wandering.values).items() if name != wobble.name}
-    search = Search(Probe(scan.correcting(wobble_mm=shifts_mm)), model)
+    search = Search(Probe(with_wobble(scan, shifts_mm)), model)
 
     def is_better(steady: Fit) -> bool:
         return gain(in_units_of(steady.misfit, fit.misfit), steady.misfit) > wobble.gain

@@ -89,7 +89,7 @@ def sections(scan: Scan) -> Scan:
         planes=axial_planes(len(lines), 1.0),
         depth=None,
         noise=replace(scan.noise, exposure=None),
-        calibration=scan.calibration.with_views(views),
+        calibration=scan.calibration.model_copy(update={"wobble_mm": ()}),
     )
 
 

@@ -82,7 +82,7 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
     def correct(row: int) -> dict[str, np.ndarray]:
         # Each row has faults of its own. All that follows is done once, to the joined row.
         rays = _as_one(scan, [mended(row * joined + each) for each in range(joined)], photons)
-        if wanted.wobble_mm:
+        if wanted.wobble_mm and not cone:
             back = -np.array(wanted.wobble_mm)[:, None] / scan.geometry.detector_spacing_mm
             rays = replace(rays, lines=detector.shifted(rays.lines, back))
         if wanted.bends_rays:

@@ -201,6 +201,17 @@ def test_views_that_come_first_and_wander_are_not_taken_for_a_short_arc():
     assert found.views_first and found.wobble_mm and found.gantry_arc_deg is None
 
 
+def test_a_cone_that_wanders_gives_the_image_that_its_true_poses_give():
+    degrees, shifts_mm = np.arange(48) * 7.5, np.random.default_rng(0).normal(0, 5, 48)
+    shifts_mm -= shifts_mm.mean()
+    cone = ConeBeam(12, 7, detector_shifts_mm=np.outer(shifts_mm, [1, 0, 0]))
+    truth = ScanGeometry(np.radians(degrees), 88, 7, 0, FanBeam(600, 400), cone)
+    views = noisy(WATER * solids.views(TORSO, truth))
+    bare = measured_scan(Sinograms(Stack.of(views)), ScanOptions(**CONE))
+    stated = fbp(replace(bare, geometry=truth), as_stated=True)
+    assert rms(fbp(views, **CONE) - stated) < rms(fbp(views, as_stated=True, **CONE) - stated) / 8
+
+
 def test_a_helix_that_wanders_is_steadied():
     views, shifts = wandering(cone_views(72, 2, 0.8, 16), 0.7)
     found = ctrecon.calibrate(views, pitch=0.8, **HELIX)

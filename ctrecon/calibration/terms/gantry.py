@@ -212,7 +212,7 @@ def wobble(scan: Scan) -> Term | None:
 
     def says(shifts_mm: tuple[float, ...]) -> str:
         most = np.abs(shifts_mm).max() / scan.geometry.detector_spacing_mm
-        return f"The axis wanders by up to {most:.2f} detectors, so each view is moved back"
+        return f"The axis wanders by up to {most:.2f} detectors, which is allowed for in each view"
 
     return Term("wobble_mm", (), says, gain=2.0)
 
