@@ -121,6 +121,14 @@ def test_the_lungs_of_a_patient_who_is_wider_than_the_detector_do_not_pass_for_a
         assert not air(open_scan(rays, CalibrateOptions(**options_for(narrow)))[0])
 
 
+def test_a_lean_patient_full_of_contrast_agent_is_not_taken_for_a_softer_beam(solve):
+    lean = [(1.09, *BODY[0][1:]), (0.06, -40, 5, 85, 70, 0.3), *BODY[3:]]
+    rays, clean = noisy(hardened(exact := lines(shapes=lean))), solve(noisy(exact), as_stated=True)
+    with pytest.raises(InputError, match="--water-correction 120"):
+        solve(rays)
+    assert abs((solve(rays, water_correction=120).image - clean.image)[SOFT].mean()) < 30
+
+
 def test_a_round_water_phantom_shows_its_hardening_by_its_cup(solve):
     image = solve(noisy(hardened(lines(shapes=disc(100))))).image
     assert abs(image[62:82, 62:82].mean()) < 8 and abs(image[66:78, 38:44].mean()) < 8

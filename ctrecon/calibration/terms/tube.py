@@ -14,6 +14,7 @@ from ctrecon.calibration.rays import bow_tie_profile
 from ctrecon.calibration.terms.beam import SCATTER, SPECTRUM, Estimate
 from ctrecon.calibration.terms.section import Section, Values
 from ctrecon.calibration.tissue import LOG_LEVELS, LOG_STEP
+from ctrecon.errors import InputError
 from ctrecon.simulation.spectrum import water_thickness_mm
 
 # How common each kVp is; and the aluminium that a bow-tie adds at its ends, and in the middle.
@@ -34,6 +35,8 @@ OTHER_OBJECT, OTHER_LEVELS = 0.03, 0.4
 LEAST_VIEW_ODDS, LEAST_ODDS = 3.0, 300.0
 # Who has left scatter in a scan has likely left the hardening too.
 SCATTERED_ODDS = 30.0
+# As a logarithm: how far tissue that shows no clear fat and muscle may move water's level.
+LEVELS_APART = 0.025
 
 
 def spectrum(section: Section, known: Values, seen: Estimate | None, *, is_sure: bool) -> Values:
@@ -63,18 +66,32 @@ def spectrum(section: Section, known: Values, seen: Estimate | None, *, is_sure:
         straight = section.straightened(section.lines, known | values)
         return values | {"water_level": float(np.exp(level) * straight.sum() / lines.sum())}
 
-    tissue = section.tissue(known | undoing(chances, 0.0)).chances()
+    shown = section.tissue(known | undoing(chances, 0.0))
+    tissue = shown.chances()
     if section.is_cut:  # what was cut off is a guess, which moves the rest
         tissue = ndimage.gaussian_filter1d(tissue, 0.02 / LOG_STEP)
     tissue += OTHER_OBJECT * LOG_STEP / OTHER_LEVELS
-    joint = np.exp(-0.5 * ((LOG_LEVELS[:, None] - levels) / LEVEL_ERROR) ** 2)
-    joint *= chances / joint.sum(axis=0) * tissue[:, None]
+    by_tubes = np.exp(-0.5 * ((LOG_LEVELS[:, None] - levels) / LEVEL_ERROR) ** 2)
+    by_tubes *= chances / by_tubes.sum(axis=0)
+    joint = by_tubes * tissue[:, None]
     if odds * joint.sum() / np.interp(0, LOG_LEVELS, tissue) < LEAST_ODDS and not is_sure:
         return {}
     # Where muscle may also be fat, the mean of both readings would be neither.
-    likeliest = LOG_LEVELS[ndimage.gaussian_filter1d(joint.sum(axis=1), 4).argmax()]
+    likeliest = _likeliest(joint)
+    apart = abs(likeliest - _likeliest(by_tubes))
+    if apart > LEVELS_APART and not (named or shown.is_patient or shown.is_uniform):
+        raise InputError(
+            "the beam is hardened, and the tissue and the usual tubes put water "
+            f"{1000 * apart:.0f} HU apart, as a lean patient, contrast agent or an unusual tube "
+            "may. Give the kVp, as in --water-correction 120, or a water phantom's --calibration"
+        )
     joint[np.abs(LOG_LEVELS - likeliest) > 0.05] = 0
     return undoing(joint.sum(axis=0), np.average(LOG_LEVELS, weights=joint.sum(axis=1)))
+
+
+def _likeliest(chances: np.ndarray) -> float:
+    """The level, from chances of (levels, tubes)."""
+    return float(LOG_LEVELS[ndimage.gaussian_filter1d(chances.sum(axis=1), 4).argmax()])
 
 
 def _tubes(
