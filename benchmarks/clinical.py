@@ -7,7 +7,7 @@ fbp         filtered back-projection of that fan, against the release
 fdk         FDK of a half-fan cone, against RTK's (`pip install itk-rtk`)
 volumes     the projector for that cone and for a helix, and helical FBP, against the release
 dense       the default method and FBP on that fan, against the release
-calibration its time for that fan and for a cone, against the default method's
+calibration its time for that fan, a cone and a helix, against the default method's
 peers       the same against svmbir and mbirtorch (`pip install svmbir mbirtorch`), each tuned
 cone        the default method and FDK on that cone, from its file
 helix       the default method and FBP on a helix of DICOM-CT-PD files

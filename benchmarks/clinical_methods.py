@@ -62,8 +62,10 @@ def _scored(hu: np.ndarray, truth: np.ndarray) -> str:
     return f"{psnr_db(hu, truth[: len(hu)]):.2f} dB"
 
 
-def calibration(data: Path, _kept: Path) -> None:
-    """Of bare arrays, in processor time. The cone sees one slice, drawn out along the axis."""
+def calibration(data: Path, kept: Path) -> None:
+    """In processor time. The cone is a bare array that sees one slice, drawn out along the axis."""
+    import clinical_scans
+
     import ctrecon
 
     def seconds(work: Callable, rays: np.ndarray, geometry, /, **options: object) -> float:
@@ -94,6 +96,10 @@ def calibration(data: Path, _kept: Path) -> None:
     options = {"geometry": "cone", "pixel_size_mm": 0.9, "depth": 128, "slice_spacing_mm": 1.25}
     slices = seconds(ctrecon.calibrate, rays, cone, **options) / a_slice
     print(f"The half-fan cone of 128 slices, with no offset stated: as long as for {slices:.2f}")
+    made, started = clinical_scans.helix(data, kept), time.process_time()
+    print(ctrecon.calibrate(made.scan, **made.options))
+    slices = (time.process_time() - started) / a_slice
+    print(f"The helix of {len(np.load(made.reference, 'r'))} slices: as long as for {slices:.2f}")
 
 
 def peers(data: Path, kept: Path) -> None:
