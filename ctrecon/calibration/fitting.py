@@ -131,7 +131,7 @@ def _with_water(scan: Scan, known: Calibration, options: ScanOptions) -> Calibra
     if len(options.water_correction) == 1:
         raise InputError("a kVp's --water-correction is for HU; give --water-attenuation too")
     bulk = _bulk_attenuation_per_mm(sections(calibrated(scan, known))) or 1.0
-    notes.info("Solving as if the object's bulk, %.3g per mm, were water", bulk)
+    notes.info("Solving as if the object's bulk, of attenuation %.3g, were water", bulk)
     return known.knowing("data", water_attenuation_per_mm=bulk)
 
 

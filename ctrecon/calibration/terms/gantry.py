@@ -42,7 +42,9 @@ def axis(scan: Scan) -> Term:
         return found[1:]
 
     def says(offset_mm: float) -> str:
-        found = f"{offset_mm:.4g} mm, or {offset_mm / spacing_mm:.2f} detectors"
+        # A scan with no stated size counts its lengths in detectors.
+        in_mm = f"{offset_mm:.4g} mm, or " * (spacing_mm != 1)
+        found = f"{in_mm}{offset_mm / spacing_mm:.2f} detectors"
         if is_stated:
             return f"the axis lies {found}, off centre; give --center-offset {offset_mm:.4g}"
         return f"Centre offset: {found}"
