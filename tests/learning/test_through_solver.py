@@ -309,8 +309,3 @@ def test_samples_hold_the_phantoms_and_metal_that_are_asked_for(tmp_path, kind):
 def test_it_trains_on_more_views_than_the_pixels_tell_apart(train):
     dense = {"solver.views": [200, 200], "solver.ideal_share": 0, "solver.steps": {"fast": 2}}
     assert ctrecon.load_prior(train("run", dense | {"images": 1})).schedules["fast"]
-
-
-def test_it_trains_on_more_views_than_the_pixels_can_tell_apart(train):
-    settings = {"images": 1, "solver.views": [300, 300], "solver.ideal_share": 0}
-    assert ctrecon.load_prior(train("run", settings)).schedules
