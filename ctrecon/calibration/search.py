@@ -116,7 +116,7 @@ class Search:
             for seed in seeds[:MOST_SEEDS] if starts else ():
                 seeds += self._dips([self._fit(seed.values | {term.name: v}) for v in starts])
             # The usual values stay, since another term's fault may hide that they are right.
-            seeds[1:] = sorted(seeds[1:], key=self._worth, reverse=True)
+            seeds[1:] = sorted(seeds[1:], key=self._promise, reverse=True)
             if first is None:
                 yield (first := max(seeds, key=self._worth))
         others = (seed for seed in (*seeds[1 : 1 + MOST_FITS], seeds[0]) if seed is not first)
@@ -127,7 +127,12 @@ class Search:
         if len(fits) <= FEW_STARTS:
             return fits
         trios = zip(fits, fits[1:], fits[2:], strict=False)
-        return [fit for a, fit, b in trios if self._worth(fit) > max(map(self._worth, (a, b)))]
+        return [fit for a, fit, b in trios if self._promise(fit) > max(map(self._promise, (a, b)))]
+
+    def _promise(self, start: Fit) -> float:
+        """A test that the usual values escape would count against any start that is not exact."""
+        shared = {name: each for name, each in start.misfit.items() if name in self._usual.misfit}
+        return self._worth(Fit(start.values, shared or start.misfit))
 
     def _is_told(self, fit: Fit) -> bool:
         """Whether the data pin, from both sides, each value that can loosen the views.

@@ -101,6 +101,12 @@ def test_what_nobody_stated_is_found_and_nothing_else(truth, wanted):
     assert found_in(noisy(lines(truth)), truth) == pytest.approx(wanted, abs=0.4)
 
 
+@pytest.mark.parametrize("arc_deg", [188, 202, 218, 233])
+def test_a_parallel_arc_a_little_over_half_a_turn_is_found(arc_deg):
+    found = found_in(noisy(lines(turned(PARALLEL, arc_deg))))
+    assert found == pytest.approx({"gantry_arc_deg": arc_deg}, abs=0.5)
+
+
 def test_a_found_geometry_is_applied_and_said_after_the_conventions(solve):
     truth = replace(turned(FAN, 225), center_offset_mm=13.2)
     found = solve(sinogram := noisy(lines(truth)), FAN)
