@@ -29,4 +29,6 @@ def command() -> None:
     )
     if found.unused_gpu:
         print(f"\nFault: {found.unused_gpu}")
+    elif all(" on cpu" in check.name for check in found.projectors):
+        print("\nNo GPU was found, so ctrecon will use the processor.")
     raise Exit(0 if found.healthy else 1)

@@ -19,6 +19,9 @@ from ctrecon.workflows.denoise import denoise
 from ctrecon.workflows.reconstruct import reconstruct
 from ctrecon.workflows.values import Reconstruction
 
+# The options that change nothing in an output.
+OF_THE_RUN = {"out", "overwrite", "shard", "device", "backend", "progress"}
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -27,6 +30,35 @@ class Outcome:
     number: int
     state: Literal["written", "already there", "left to other shards", "failed"]
     detail: str
+
+
+@dataclass(frozen=True)
+class _Ledger:
+    """Which options made each output, so that one with a patient's name cannot pass for done."""
+
+    folder: Path
+    options: str
+
+    @property
+    def _entries(self) -> Path:
+        folder = self.folder.resolve()
+        return folder.with_name(f".{folder.name}.options")
+
+    def outputs(self) -> list[Path]:
+        return [*filter(is_occupied, (self.folder / e.name for e in self._entries.glob("*")))]
+
+    def enter(self, output: Path, *, is_ours: bool) -> None:
+        self._entries.mkdir(parents=True, exist_ok=True)
+        (self._entries / output.name).write_text(self.options * is_ours)
+
+    def check(self, *outputs: Path) -> None:
+        for output in outputs:
+            entry = self._entries / output.name
+            if not (entry.exists() and entry.read_text() == self.options):
+                raise InputError(
+                    f"{output} was made with other options, or moved there; give another --out, "
+                    "or add --overwrite to make every series again"
+                )
 
 
 @takes(ReconstructAllOptions)
@@ -59,6 +91,9 @@ def _each_series(
     folder = out.parent / stem
     survey = find_series(Path(source))
     check_output(folder, overwrite=True, inputs=[Path(source)])
+    ledger = _Ledger(folder, digest(options.model_dump(exclude=OF_THE_RUN, exclude_defaults=True)))
+    if not options.overwrite:
+        ledger.check(*ledger.outputs())
     survey.note_skipped()
     if not survey.series:
         raise InputError(f"{source} holds no CT series; `ctrecon inspect` says what it holds")
@@ -68,12 +103,16 @@ def _each_series(
             series = found.load()
             target = folder / f"series-{found.number:03}-{_fingerprint(series)}{suffix}"
             if is_occupied(target) and not options.overwrite:
+                ledger.check(target)
                 outcomes.append(Outcome(found.number, "already there", target.name))
                 continue
             notes.info("Series %d of %d", found.number, len(survey.series))
             found.note_warnings()
+            ledger.enter(target, is_ours=not is_occupied(target))
             # Only a deviation map can be there without its images, and it is ours to replace.
             result = command(series, **others | {"out": target, "overwrite": True})
+            if result:
+                ledger.enter(target, is_ours=True)
         except InputError as error:
             outcomes.append(Outcome(found.number, "failed", str(error)))
         else:

@@ -174,7 +174,19 @@ def test_all_series_goes_on_past_a_bad_one_and_keeps_finished_ones(tmp_path, run
     code, summary, _ = run(*words)
     assert (code, summary.count("written"), summary.count("failed")) == (1, 2, 1)
     assert [len(names(series)) for series in (tmp_path / "out").iterdir()] == [2, 2]
-    assert run(*words)[1].count("already there") == 2
+    assert run(*words, "--device", "cpu")[1].count("already there") == 2
+
+
+@pytest.mark.parametrize("changed", [["--deidentify"], ["--strength", "0.5"]])
+def test_all_series_passes_nothing_for_done_that_other_options_made(tmp_path, run, changed):
+    dicom.write_base(tmp_path / "tree", body_hu(2))
+    words = ["denoise", tmp_path / "tree", "--all-series", "--method", "gaussian", "--out"]
+    assert run(*words, out := tmp_path / "out")[0] == 0
+    code, _, message = run(*words, out, *changed)
+    assert code == 2 and "other options" in message
+    assert "written" in run(*words, out, *changed, "--overwrite")[1]
+    assert "already there" in run(*words, out, *changed)[1]
+    assert run(*words, out.rename(tmp_path / "moved"), *changed)[0] == 1
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ RECIPE = "`openssl rand -hex 32` prints one"
 def secret_key() -> bytes:
     """From the file that the environment names, or else the user's own, made on first use."""
     # A named key is never made, since a mistyped name would part a study from its other series.
-    path = Path(os.environ[VARIABLE]).expanduser() if VARIABLE in os.environ else _own_file()
+    if (named := os.environ.get(VARIABLE)) == "":
+        raise InputError(f"{VARIABLE} is empty; unset it, or set it to a file that holds a key")
+    path = Path(named).expanduser() if named else _own_file()
     try:
         with path.open("rb") as file:
             digits = file.read(1024).removeprefix(BOM_UTF8).strip()
