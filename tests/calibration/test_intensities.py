@@ -164,6 +164,11 @@ def test_scikit_images_sums_are_recognised_and_placed(circle):
     assert (found.scale, found.centering, found.hardening) == (2.4, "skimage", 0)
 
 
+def test_sums_per_pixel_are_found_in_a_hardened_beam_too():
+    found = found_in(noisy(hardened(EXACT)) / 1.3, pixel_size_mm=1.3, size=276)
+    assert found.scale == 1.3 and found.hardening
+
+
 def test_blank_frames_are_named_and_left_out(solve):
     sinogram = noisy(lines(FAN, PATIENT))
     sinogram[7], sinogram[20] = 0, np.log(1e6)

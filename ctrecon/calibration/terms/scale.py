@@ -25,6 +25,8 @@ PATIENT_RADIUS_MM, PATIENT_LINE_INTEGRAL = 70.0, 2.5
 RAW_LEVELS, RIGHT_LEVELS = (-0.15, 0.1), (-0.025, 0.025)
 # Chances: at which a scale is unlikely, and at which it is wrong.
 UNLIKELY, WRONG = 0.02, 1e-3
+# How much likelier sums per pixel must be, where tissue is far off or the rays are bent.
+RAW_ODDS = 5.0
 # Past this standard error the views are blind to hardening; and the errors that a cup leaves.
 BLIND_ERROR, CUP_ERRORS = 2e-3, (2e-4, 2e-3)
 
@@ -50,15 +52,21 @@ def _chance(chances: np.ndarray, levels: tuple[float, float], scale: float = 1.0
 
 
 def _per_pixel(section: Section, known: Values) -> Values:
-    """Tissue then reads as water over the pixel's size. Scatter and hardening move it too."""
+    """Tissue then reads as water over the pixel's size. Scatter and hardening move it too.
+
+    `known` names those of the two that the fit took in.
+    """
     scan, bulk, tissue = section.scan, section.bulk(known), section.tissue(known)
     chances, is_usual = tissue.chances(), USUAL_TISSUE[0] < bulk < USUAL_TISSUE[1]
-    if not bulk or (is_usual and not tissue.is_patient):
+    if not bulk or (is_usual and not (tissue.is_patient or tissue.is_varied)):
         return {}
-    levels = RIGHT_LEVELS if is_usual else RAW_LEVELS
+    is_raw = bool(known) or not is_usual
+    levels = RAW_LEVELS if is_raw else RIGHT_LEVELS
     sizes_mm = scan.grid.pixel_size_mm, scan.geometry.ray_spacing_mm
     pixel_mm = max(sizes_mm, key=lambda mm: round(_chance(chances, levels, mm), 1))
-    if _chance(chances, levels) > UNLIKELY or _chance(chances, levels, pixel_mm) < 0.5:
+    scaled = _chance(chances, levels, pixel_mm)
+    most = scaled / RAW_ODDS if is_raw else UNLIKELY if tissue.is_patient else WRONG
+    if scaled < 0.5 or _chance(chances, levels) > most:
         return {}
     notes.info("The sums are per pixel, not per millimetre, so they are scaled by %.4g", pixel_mm)
     return {"scale": pixel_mm}
