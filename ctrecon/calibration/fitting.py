@@ -62,6 +62,11 @@ class Reading(NamedTuple):
         return self.is_tested and is_within(self.fit.misfit, SUSPECT)
 
     @property
+    def is_sure(self) -> bool:
+        """Rows that are taken for views look noisy, and so may agree though much is left."""
+        return self.left < (UNTESTED_SHARE if self.agrees else SURE_SHARE)
+
+    @property
     def left(self) -> float:
         """The share of the views that nothing explains."""
         if self.is_tested:
@@ -140,10 +145,10 @@ def _best_reading(scan: Scan, known: Calibration, options: ScanOptions) -> Readi
     read, swapped = partial(_reading, scan, options), known.knowing("data", views_first=True)
     if "views_first" not in scan.assumed or len(scan.sinograms) < 2:
         return read(known)
-    if conventions.looks_views_first(scan) and not read(known, is_quick=True).agrees:
+    if conventions.looks_views_first(scan) and not (quick := read(known, is_quick=True)).is_sure:
         other = read(swapped)
-        is_close = other.agrees or other.left < SURE_SHARE
-        if is_close and other.fit.values.get("gantry_arc_deg", 360) > SURE_ARC_DEG:
+        is_closer = other.is_sure and ORDER_GAIN * other.left < quick.left
+        if is_closer and other.fit.values.get("gantry_arc_deg", 360) > SURE_ARC_DEG:
             return other
         own = read(known)
     else:
@@ -188,6 +193,9 @@ def _fitted(scan: Scan, model: Sequence[Term]) -> Fit:
         return Fit({}, {})
     search = Search(Probe(scan), model)
     fit = search.best()
+    if (share := fit.values.get("scatter_share")) and not is_within(fit.misfit, SUSPECT):
+        search = Search(Probe(scan, scatter_share=share), model)
+        fit = search.simplest([search.freed(fit.values)])
     wobble = next((term for term in model if term.name == "wobble_mm"), None)
     return (wobble and _steadied(search, fit, model, wobble)) or fit
 

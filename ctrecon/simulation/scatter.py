@@ -2,6 +2,8 @@
 
 import numpy as np
 
+# How far real scatter is from flat, as a share of it.
+FLAT_ERROR = 0.03
 # Rays with a greater line integral have passed through the patient.
 PATIENT_FROM = 0.5
 # However much scatter is claimed, noise must not take a ray below this share of its signal.

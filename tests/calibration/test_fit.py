@@ -202,6 +202,13 @@ def test_views_may_come_first(angles):
     assert rms(fbp(views.swapaxes(0, 1), **options) - fbp(views, **options)) < 0.1
 
 
+def test_a_helixs_few_rows_are_not_taken_for_its_views_at_another_pitch():
+    views = cone_views(60, 3, 0.8, 12)
+    assert ctrecon.calibrate(
+        views.swapaxes(0, 1), pitch=0.8, **HELIX | {"arc_deg": 1080}
+    ).views_first
+
+
 def test_views_that_come_first_and_wander_are_not_taken_for_a_short_arc():
     found = ctrecon.calibrate(wandering(cone_views(), 1.5)[0].swapaxes(0, 1), **CONE)
     assert found.views_first and found.wobble_mm and found.gantry_arc_deg is None

@@ -16,6 +16,7 @@ from ctrecon.calibration.lines import curvature
 from ctrecon.calibration.rays import linearised
 from ctrecon.geometry import ScanGeometry
 from ctrecon.scan import Scan
+from ctrecon.simulation import scatter
 
 FEWEST_VIEWS, FEWEST_DETECTORS = 6, 16
 # A cone's level rays stray from their plane: their error, as a share of the curvature along z.
@@ -31,14 +32,20 @@ def can_probe(scan: Scan) -> bool:
 
 
 class Probe:
-    """Of a scan `as_measured`. A trial's values replace those of its calibration."""
+    """Of a scan `as_measured`. A trial's values replace those of its calibration.
 
-    def __init__(self, scan: Scan, most_views: int = MOST_VIEWS) -> None:
+    Rays that hold a `scatter_share` count for less, since they will be noisier without it.
+    """
+
+    def __init__(self, scan: Scan, most_views: int = MOST_VIEWS, scatter_share: float = 0) -> None:
         self.scan, self.sample = scan, Sample.of(scan, most_views)
         sample, (_, geometry, tilt) = self.sample, self._tried({})
         variance = sample.variance
         if geometry.cone:
             variance = variance + (LEVEL_ERROR * curvature(sample.lines, 0)) ** 2
+        if scatter_share:
+            gain = np.exp(scatter.remove_scatter(sample.lines, scatter_share, 1.0) - sample.lines)
+            variance = variance * gain**2 + (scatter.FLAT_ERROR * (gain - 1)) ** 2
         self._level = self._in_planes(sample.lines, geometry, tilt)
         self._moments = Moments(self._level, self._in_planes(variance, geometry, tilt), geometry)
         self._twins, self._symmetry = Twins(sample), Symmetry(sample)

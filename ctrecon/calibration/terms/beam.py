@@ -31,8 +31,6 @@ SYSTEMATIC_DIRECTIONS = 40
 FEWEST_PHOTONS = 3
 # Times the noise, both squared: past this, views may hold gross scatter.
 GROSS = 30.0
-# How far real scatter is from flat, as a share of it.
-SCATTER_ERROR = 0.03
 MOST_NEWTON_STEPS = 4
 # Bone hardens the beam so much more than its line integral of water would.
 BONE_HARDENING = 1.5
@@ -170,7 +168,9 @@ class Bending:
         section = self._section
         lines = self._straight(section.lines, scatter)
         gain = np.exp((lines - self._scale * section.lines).clip(0, 5) * bool(scatter))
-        variance = section.variance * (self._scale * gain) ** 2 + (SCATTER_ERROR * (gain - 1)) ** 2
+        variance = (
+            section.variance * (self._scale * gain) ** 2 + (flat.FLAT_ERROR * (gain - 1)) ** 2
+        )
         moments = Moments(lines[None], variance[None], section.geometry)
         noise = np.random.default_rng(0).normal(0, np.sqrt(variance))
         return moments, float(np.sum(moments.unexplained(noise[None], section.geometry) ** 2))
