@@ -181,7 +181,8 @@ def test_all_series_goes_on_past_a_bad_one_and_keeps_finished_ones(tmp_path, run
 def test_all_series_passes_nothing_for_done_that_other_options_made(tmp_path, run, changed):
     dicom.write_base(tmp_path / "tree", body_hu(2))
     words = ["denoise", tmp_path / "tree", "--all-series", "--method", "gaussian", "--out"]
-    assert run(*words, out := tmp_path / "out")[0] == 0
+    out = tmp_path / "out"
+    assert run(*words, out)[0] == 0
     code, _, message = run(*words, out, *changed)
     assert code == 2 and "other options" in message
     assert "written" in run(*words, out, *changed, "--overwrite")[1]
