@@ -80,7 +80,8 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--pictures", type=Path, metavar="FOLDER")
     given = arguments.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
+    # A browser goes on writing its profile for a moment after it has closed.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         if given.pictures:
             draw_pictures(given.data, Path(folder), given.pictures)
         else:
