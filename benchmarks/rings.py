@@ -44,7 +44,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         np.save(row := Path(folder, "row.npy"), middle_row(given.data / "measured" / "bench-cone"))
         scans = {
-            "Bench phantom": (row, BENCH, 62),
+            "Bench phantom": (row, BENCH | {"clockwise": True}, 62),
             "Tooth": (given.data / "measured" / "tooth.h5", {"pixel_size_mm": 1}, 100),
         }
         for name, (path, options, shown) in scans.items():

@@ -25,6 +25,8 @@ SIMPLER_LOSS = 1.03
 TOLD_RANGE, TOLD_CHANGE, TOLD_GAIN = 0.02, 0.3, 1.3
 # Starts are combined with so many others, and so many combinations are fitted.
 MOST_SEEDS, MOST_FITS, FEW_STARTS = 4, 3, 3
+# Lines that differ by this share of what they read have nothing in common.
+UNRELATED_SHARE = 0.5
 
 
 class Fit(NamedTuple):
@@ -32,6 +34,12 @@ class Fit(NamedTuple):
 
     values: dict[str, Any]
     misfit: Misfit
+
+
+def _is_tested(fit: Fit) -> bool:
+    """With the axis at the detector's end, the lines that are seen twice hold noise alone."""
+    twins = fit.misfit.get("twins")
+    return bool(fit.misfit) and not (twins and twins.share > UNRELATED_SHARE)
 
 
 class Search:
@@ -56,7 +64,7 @@ class Search:
         best, tried = self._usual, list[Fit]()
         for fit in fits:
             # Dropping terms takes longest, and cannot add to the gain.
-            is_new = not any(self._is_near(fit, other.values) for other in tried)
+            is_new = _is_tested(fit) and not any(self._is_near(fit, each.values) for each in tried)
             if is_new and gain(self._usual.misfit, fit.misfit) > self._toll(fit) * self._worth(
                 best
             ):
@@ -77,7 +85,7 @@ class Search:
 
     def _worth(self, fit: Fit) -> float:
         """Its gain over the price of its terms. A fit that nothing tests is worth nothing."""
-        if not (fit.misfit and self._required.keys() <= fit.values.keys()):
+        if not (_is_tested(fit) and self._required.keys() <= fit.values.keys()):
             return 0.0
         return gain(self._usual.misfit, fit.misfit) / math.prod(map(self._price, fit.values))
 

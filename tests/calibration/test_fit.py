@@ -10,7 +10,10 @@ from skimage import data
 
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, InputError, ScanGeometry
+from ctrecon.calibration.agreement.probe import Probe
 from ctrecon.calibration.fitting import calibrate
+from ctrecon.calibration.search import Search
+from ctrecon.calibration.terms import gantry
 from ctrecon.calibration.terms.section import Section
 from ctrecon.geometry import even_angles_rad
 from ctrecon.intake.measured import measured_scan
@@ -165,6 +168,14 @@ def test_what_is_no_sinogram_stops_the_run(kind):
     }[kind]()
     with pytest.raises(InputError):
         found_in(picture)
+
+
+def test_an_axis_at_the_detectors_end_gains_nothing_from_comparing_air_with_air():
+    aside = replace(FAN, angles_rad=even_angles_rad(180, 360), center_offset_mm=13.2)
+    rays = Sinograms(Stack.of(noisy(lines(aside, disc(100)))[None]))
+    scan = measured_scan(rays, ScanOptions(**options_for(aside)))
+    search = Search(Probe(scan), [gantry.axis(scan)])
+    assert not search.simplest([search.freed({"center_offset_mm": 450.0})]).values
 
 
 def test_a_patient_who_moves_a_little_is_not_refused():
