@@ -37,6 +37,8 @@ SURE_SHARE, SURE_ARC_DEG = 0.005, 200
 QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
 # An arc is loose below the first; or the second, if the axis is that share of the width aside.
 LOOSE_ARC_DEG, LOOSE_HALF_FAN_DEG, HALF_FAN_OFFSET = 150, 330, 0.2
+# What it takes for wobble to include the part that could be a move of the object.
+MOVE_GAIN = 1.5
 # Each look at a few rows of a cone opens every view's file, so a small one is read just once.
 MOST_HELD_RAYS = 2**25
 # A parallel scan that is taken for a fan fits about half a turn.
@@ -153,9 +155,9 @@ def _best_reading(scan: Scan, known: Calibration, options: ScanOptions) -> Readi
         own = read(known)
     else:
         own = read(known)
-        if own.agrees or own.left < UNTESTED_SHARE or not can_probe(scan):
+        if own.agrees or own.is_sure or not can_probe(scan):
             return own
-        if not (other := read(swapped)).agrees:
+        if not (other := read(swapped)).is_sure:
             return own
     return other if ORDER_GAIN * other.left < own.left else own
 
@@ -205,20 +207,25 @@ def _steadied(search: Search, fit: Fit, model: Sequence[Term], wobble: Term) -> 
     scan = search.probe.scan
     if is_within(fit.misfit, AGREES):
         return None
-    wandering = search.wandering(fit, math.sqrt(wobble.gain))
-    if not (wandering and (shifts_mm := gantry.shifts_mm(scan, wandering.values))):
+    wandering = search.freed(fit.values | {wobble.name: True})
+    if gain(fit.misfit, wandering.misfit) < math.sqrt(wobble.gain):
         return None
-    near = {name: v for name, v in (fit.values | wandering.values).items() if name != wobble.name}
-    search = Search(Probe(with_wobble(scan, shifts_mm)), model)
+    near = fit.values | search.pruned(wandering).values
+    del near[wobble.name]
 
-    def is_better(steady: Fit) -> bool:
-        return gain(in_units_of(steady.misfit, fit.misfit), steady.misfit) > wobble.gain
+    def gain_of(steady: Fit) -> float:
+        return gain(in_units_of(steady.misfit, fit.misfit), steady.misfit)
 
-    if not (is_better(free := search.freed(near)) and is_better(steady := search.simplest([free]))):
-        return None
-    if _is_loose(scan, steady):
-        return None
-    return Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit)
+    best, least = None, wobble.gain
+    # With every term free, so that the shifts need not stand in for one that is small.
+    for shifts_mm in gantry.shifts_mm(scan, wandering.values):
+        search = Search(Probe(with_wobble(scan, shifts_mm)), model)
+        if gain_of(free := search.freed(near)) < least:
+            continue
+        if gain_of(steady := search.simplest([free])) > wobble.gain and not _is_loose(scan, steady):
+            best = Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit)
+            least = MOVE_GAIN * gain_of(free)
+    return best
 
 
 def _is_loose(scan: Scan, fit: Fit) -> bool:

@@ -69,16 +69,11 @@ class Search:
                 best
             ):
                 tried.append(fit)
-                fit = self._pruned(fit)
+                fit = self.pruned(fit)
                 best = fit if self._worth(fit) > self._worth(best) and self._is_told(fit) else best
             if is_within(best.misfit, SUSPECT) and self._required.keys() <= best.values.keys():
                 break
         return best
-
-    def wandering(self, steady: Fit, least_gain: float) -> Fit | None:
-        """The fit in which each view lies where it likes, if it gains so much on a steady one."""
-        fit = self.freed(steady.values | {"wobble_mm": True})
-        return self._pruned(fit) if gain(steady.misfit, fit.misfit) > least_gain else None
 
     def _fit(self, values: dict[str, Any]) -> Fit:
         return Fit(values, self.probe.misfit(values))
@@ -192,7 +187,7 @@ class Search:
                 break
         return fit
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def pruned(self, fit: Fit) -> Fit:
         """The term that is worth least is decided first. Their order is found only once."""
         settled, order = {*self._required, "wobble_mm"}, dict[str, float]()
         without: dict[str, Fit] = {}

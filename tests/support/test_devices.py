@@ -100,7 +100,8 @@ def test_asking_for_cuda_fails_with_torchs_reason():
 
 def test_doctor_fails_for_an_unused_gpu(monkeypatch, run):
     monkeypatch.setattr(doctor, "check_projector", lambda name, *_: doctor.ProjectorCheck(name))
-    assert run("doctor")[0] == 0
+    code, report, _ = run("doctor")
+    assert (code, "No GPU was found" in report) == (0, True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     code, report, _ = run("doctor")
     assert (code, TOO_OLD in report) == (1, True)

@@ -74,17 +74,21 @@ class Probe:
         }
         return found | {name: residual for name, residual in others.items() if residual}
 
-    def wobble_mm(self, values: Values) -> np.ndarray:
-        """Of the sample's views, without what a move of the axis or the object may explain."""
+    def wobble_mm(self, values: Values) -> list[np.ndarray]:
+        """Of the sample's views, without what a move of the axis or the object may explain.
+
+        A fan magnifies what is near its source, which may tell a moved object from a moved
+        detector. Then a second reading follows, in which the object stays where it is.
+        """
         scan, geometry, tilt = self._tried(values)
         if self.has_planes:
             shifts = self._moments.shifts(self._planes(scan, geometry, tilt), geometry)
         else:
             shifts = self._twins.shifts(geometry, tilt, self._moments.radius_mm(geometry))
-        # A fan magnifies what is near its source, which tells a moved object from a moved detector.
-        tells_moves = geometry.fan and self.has_planes and not self._moments.is_cut
-        swing = _swing(geometry)[:, : 1 if tells_moves else 3]
-        return (shifts - swing @ np.linalg.lstsq(swing, shifts)[0]) * geometry.detector_spacing_mm
+        tells_moves = bool(geometry.fan) and self.has_planes and not self._moments.is_cut
+        swings = [_swing(geometry), _swing(geometry)[:, :1]][: 1 + tells_moves]
+        shifts = shifts * geometry.detector_spacing_mm
+        return [shifts - swing @ np.linalg.lstsq(swing, shifts)[0] for swing in swings]
 
     def likely_offsets_mm(self) -> list[float]:
         """Where the centre of mass swings about, and what mirrors the mean view or the end ones."""

@@ -219,9 +219,10 @@ def wobble(scan: Scan) -> Term | None:
     return Term("wobble_mm", (), says, gain=2.0)
 
 
-def shifts_mm(scan: Scan, values: dict[str, Any]) -> tuple[float, ...]:
-    """The wobble of every view, if it is enough to matter."""
-    probe, shifts = Probe(scan, scan.geometry.views), np.zeros(scan.geometry.views)
-    shifts[probe.sample.views] = probe.wobble_mm(values)
-    matters = shifts.std() > AXIS_STEP * scan.geometry.detector_spacing_mm
-    return tuple(shifts.tolist()) if matters else ()
+def shifts_mm(scan: Scan, values: dict[str, Any]) -> list[tuple[float, ...]]:
+    """Each reading of every view's wobble that is enough to matter, the simplest first."""
+    probe = Probe(scan, scan.geometry.views)
+    readings = np.zeros((len(found := probe.wobble_mm(values)), scan.geometry.views))
+    readings[:, probe.sample.views] = found
+    least_mm = AXIS_STEP * scan.geometry.detector_spacing_mm
+    return [tuple(shifts.tolist()) for shifts in readings if shifts.std() > least_mm]
