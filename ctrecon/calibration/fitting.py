@@ -37,8 +37,6 @@ SURE_SHARE, SURE_ARC_DEG = 0.005, 200
 QUICK_TERMS = {"center_offset_mm", "roll_deg", "helix_pitch"}
 # An arc is loose below the first; or the second, if the axis is that share of the width aside.
 LOOSE_ARC_DEG, LOOSE_HALF_FAN_DEG, HALF_FAN_OFFSET = 150, 330, 0.2
-# What it takes for wobble to include the part that could be a move of the object.
-MOVE_GAIN = 1.5
 # Each look at a few rows of a cone opens every view's file, so a small one is read just once.
 MOST_HELD_RAYS = 2**25
 # A parallel scan that is taken for a fan fits about half a turn.
@@ -220,11 +218,13 @@ def _steadied(search: Search, fit: Fit, model: Sequence[Term], wobble: Term) -> 
     # With every term free, so that the shifts need not stand in for one that is small.
     for shifts_mm in gantry.shifts_mm(scan, wandering.values):
         search = Search(Probe(with_wobble(scan, shifts_mm)), model)
-        if gain_of(free := search.freed(near)) < least:
+        free = search.freed(near)
+        # A later reading rests on a faint effect, which any other misfit would drown.
+        if gain_of(free) < least or (best and not is_within(free.misfit, SUSPECT)):
             continue
         if gain_of(steady := search.simplest([free])) > wobble.gain and not _is_loose(scan, steady):
             best = Fit(steady.values | {wobble.name: shifts_mm}, steady.misfit)
-            least = MOVE_GAIN * gain_of(free)
+            least = gain_of(free)
     return best
 
 

@@ -10,10 +10,12 @@ from skimage import data
 
 import ctrecon
 from ctrecon import ConeBeam, FanBeam, InputError, ScanGeometry
+from ctrecon.calibration import fitting
+from ctrecon.calibration.agreement.misfit import Residual
 from ctrecon.calibration.agreement.probe import Probe
 from ctrecon.calibration.fitting import calibrate
-from ctrecon.calibration.search import Search
-from ctrecon.calibration.terms import gantry
+from ctrecon.calibration.search import Fit, Search
+from ctrecon.calibration.terms import conventions, gantry
 from ctrecon.calibration.terms.section import Section
 from ctrecon.geometry import even_angles_rad
 from ctrecon.intake.measured import measured_scan
@@ -234,6 +236,25 @@ def test_a_cone_that_wanders_gives_the_image_that_its_true_poses_give():
     bare = measured_scan(Sinograms(Stack.of(views)), ScanOptions(**CONE))
     stated = fbp(replace(bare, geometry=truth), as_stated=True)
     assert rms(fbp(views, **CONE) - stated) < rms(fbp(views, as_stated=True, **CONE) - stated) / 8
+
+
+def test_wobble_beside_a_roll_is_found_so_well_that_the_patient_stays_in_place():
+    rolled = ndimage.rotate(cone_views(rows=24), 0.8, (0, 2), False, mode="nearest")[4:-4]
+    views, shifts = wandering(rolled, 0.8)
+    left = np.array(ctrecon.calibrate(views, **CONE).wobble_mm) / 7 - shifts
+    assert left.std() < 0.05
+
+
+def test_the_other_order_of_the_axes_is_tried_though_the_given_one_leaves_little(monkeypatch):
+    def reading(_scan, _options, known):
+        size, share = (0.4, 3e-4) if known.views_first else (7, 0.01)
+        return fitting.Reading(
+            known, [], fit=Fit({}, {"moments": Residual(np.array([size]), share)})
+        )
+
+    monkeypatch.setattr(conventions, "looks_views_first", lambda _: False)
+    monkeypatch.setattr(fitting, "_reading", reading)
+    assert ctrecon.calibrate(cone_views().swapaxes(0, 1), **CONE).views_first
 
 
 def test_a_helix_that_wanders_is_steadied():
