@@ -112,6 +112,14 @@ def test_a_parallel_arc_a_little_over_half_a_turn_is_found(arc_deg):
     assert found == pytest.approx({"gantry_arc_deg": arc_deg}, abs=0.5)
 
 
+@pytest.mark.parametrize("includes_end", [True, False])
+@pytest.mark.parametrize(("geometry", "arc"), [(PARALLEL, np.pi), (FAN, 2 * np.pi)])
+def test_a_dense_scans_last_view_is_told_from_a_repeat_of_its_first(geometry, arc, includes_end):
+    dense = replace(geometry, angles_rad=np.linspace(0, arc, 500, includes_end))
+    wanted = {"includes_end": True} if includes_end else {}
+    assert found_in(noisy(lines(dense), 1e7), dense) == wanted
+
+
 def test_a_found_geometry_is_applied_and_said_after_the_conventions(solve):
     truth = replace(turned(FAN, 225), center_offset_mm=13.2)
     found = solve(sinogram := noisy(lines(truth)), FAN)

@@ -6,7 +6,7 @@ by how well the views agree. `JUDGED` terms need the geometry to be right.
 
 from collections.abc import Callable
 
-from ctrecon.calibration.terms import air, beam, conventions, gantry, pixels, scale, unlit
+from ctrecon.calibration.terms import air, beam, conventions, gantry, pixels, scale, seam, unlit
 from ctrecon.calibration.terms.term import Term
 from ctrecon.scan import Scan
 
@@ -26,4 +26,4 @@ GANTRY: tuple[TermOf, ...] = (
     *(gantry.last_view, gantry.distance, gantry.roll, gantry.wobble),
 )
 FITTED: tuple[TermOf, ...] = (beam.scatter, beam.hardening)
-JUDGED: tuple[Finder, ...] = (scale.attenuation, conventions.skimage_centre)
+JUDGED: tuple[Finder, ...] = (seam.repeated, scale.attenuation, conventions.skimage_centre)

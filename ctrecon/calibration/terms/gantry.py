@@ -8,6 +8,7 @@ from ctrecon.calibration.agreement.probe import Probe
 from ctrecon.calibration.agreement.sample import turns_steadily
 from ctrecon.calibration.applying import placed, row_positions_mm
 from ctrecon.calibration.probes import probes_of
+from ctrecon.calibration.terms import seam
 from ctrecon.calibration.terms.term import Term
 from ctrecon.geometry import ScanGeometry
 from ctrecon.scan import Scan
@@ -119,8 +120,7 @@ def _looks_round(scan: Scan) -> bool:
 
 def last_view(scan: Scan) -> Term:
     """It enters only as a simpler form of `arc`."""
-    line = "The last view lies at the very end of the arc, where a whole turn repeats the first"
-    return Term("includes_end", False, lambda _: line, gain=1.15)
+    return Term("includes_end", False, lambda _: seam.LINE, gain=1.15)
 
 
 def direction(scan: Scan) -> Term | None:
