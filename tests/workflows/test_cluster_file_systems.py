@@ -109,7 +109,7 @@ def test_each_command_ends_well_and_leaves_only_its_output(
         code, _, message = run(*command.split())
         assert code == 0, message
     nfs()
-    assert hidden(tmp_path) == []
+    assert hidden(tmp_path) == [tmp_path / ".x.options"] * (name == "all series")
     assert len(list(tmp_path.glob("x*"))) == 1
 
 
