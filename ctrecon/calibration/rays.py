@@ -64,6 +64,8 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
     if any(shaded := shaded_columns(scan)):
         scan = without_columns(scan, *shaded)
         sinograms = sinograms[..., shaded[0] :][..., : scan.geometry.detectors]
+    # First of all, since a ray's noise and a channel's error are judged as line integrals.
+    scale, scan = scan.calibration.scale, scan.correcting(scale=None)
     wanted, cone, factor = scan.calibration, scan.geometry.cone, binning(scan)
     photons = scan.noise.exposure[0] if scan.noise.exposure else scan.noise.photons
     alive = np.array([np.count_nonzero(np.isfinite(row)) for row in sinograms])
@@ -77,7 +79,8 @@ def corrected(scan: Scan, sinograms: np.ndarray, joined: int = 1) -> Rays:
     def mended(index: int) -> _Row:
         nearest = live[np.abs(live - index).argmin()]
         is_whole = alive[nearest] == sinograms[nearest].size
-        return _mended(scan, sinograms[nearest], is_whole=is_whole, is_dead=is_dead[index])
+        row = sinograms[nearest] * np.float32(scale) if scale else sinograms[nearest]
+        return _mended(scan, row, is_whole=is_whole, is_dead=is_dead[index])
 
     def correct(row: int) -> dict[str, np.ndarray]:
         # Each row has faults of its own. All that follows is done once, to the joined row.

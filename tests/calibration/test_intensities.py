@@ -164,6 +164,12 @@ def test_scikit_images_sums_are_recognised_and_placed(circle):
     assert (found.scale, found.centering, found.hardening) == (2.4, "skimage", 0)
 
 
+def test_sums_per_pixel_are_weighed_as_their_line_integrals_are(solve):
+    rays = noisy(EXACT, 1e5)
+    found, clean = solve(rays / 2.4, method="mcg"), solve(rays, method="mcg")
+    assert np.std(found.image - clean.image) < 1
+
+
 def test_sums_per_pixel_are_found_in_a_hardened_beam_too():
     found = found_in(noisy(hardened(EXACT)) / 1.3, pixel_size_mm=1.3, size=276)
     assert found.scale == 1.3 and found.hardening
