@@ -34,6 +34,11 @@ def remove_scatter(lines: np.ndarray, share: float, power: float) -> np.ndarray:
     return lines
 
 
+def variance_without(variance: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Of rays whose signal falls by the factor `gain` when their scatter is removed."""
+    return variance * gain**2 + (FLAT_ERROR * (gain - 1)) ** 2
+
+
 def largest_share(lines: np.ndarray, power: float) -> float:
     """That which would leave the darkest rays with nothing."""
     return float(np.quantile(np.exp(-lines) / (level(lines, 1.0, power) + 1e-30), 0.001))

@@ -45,7 +45,7 @@ class Probe:
             variance = variance + (LEVEL_ERROR * curvature(sample.lines, 0)) ** 2
         if scatter_share:
             gain = np.exp(scatter.remove_scatter(sample.lines, scatter_share, 1.0) - sample.lines)
-            variance = variance * gain**2 + (scatter.FLAT_ERROR * (gain - 1)) ** 2
+            variance = scatter.variance_without(variance, gain)
         self._level = self._in_planes(sample.lines, geometry, tilt)
         self._moments = Moments(self._level, self._in_planes(variance, geometry, tilt), geometry)
         self._twins, self._symmetry = Twins(sample), Symmetry(sample)

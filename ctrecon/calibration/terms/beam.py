@@ -168,9 +168,7 @@ class Bending:
         section = self._section
         lines = self._straight(section.lines, scatter)
         gain = np.exp((lines - self._scale * section.lines).clip(0, 5) * bool(scatter))
-        variance = (
-            section.variance * (self._scale * gain) ** 2 + (flat.FLAT_ERROR * (gain - 1)) ** 2
-        )
+        variance = flat.variance_without(section.variance * self._scale**2, gain)
         moments = Moments(lines[None], variance[None], section.geometry)
         noise = np.random.default_rng(0).normal(0, np.sqrt(variance))
         return moments, float(np.sum(moments.unexplained(noise[None], section.geometry) ** 2))
