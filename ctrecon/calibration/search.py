@@ -63,11 +63,10 @@ class Search:
         """What is worth most once each of those has lost the terms that it does not need."""
         best, tried = self._usual, list[Fit]()
         for fit in fits:
+            is_new = _is_tested(fit) and not any(self._is_near(fit, each) for each in tried)
             # Dropping terms takes longest, and cannot add to the gain.
-            is_new = _is_tested(fit) and not any(self._is_near(fit, each.values) for each in tried)
-            if is_new and gain(self._usual.misfit, fit.misfit) > self._toll(fit) * self._worth(
-                best
-            ):
+            most_worth = gain(self._usual.misfit, fit.misfit) / self._toll(fit)
+            if is_new and most_worth > self._worth(best):
                 tried.append(fit)
                 fit = self.pruned(fit)
                 best = fit if self._worth(fit) > self._worth(best) and self._is_told(fit) else best
@@ -84,10 +83,10 @@ class Search:
             return 0.0
         return gain(self._usual.misfit, fit.misfit) / math.prod(map(self._price, fit.values))
 
-    def _is_near(self, fit: Fit, values: dict[str, Any]) -> bool:
+    def _is_near(self, fit: Fit, other: Fit) -> bool:
         """Whether they share their switches, and about each value that has starts far apart."""
-        return fit.values.keys() == values.keys() and not any(
-            self._is_far(name, fit.values[name], value) for name, value in values.items()
+        return fit.values.keys() == other.values.keys() and not any(
+            self._is_far(name, fit.values[name], value) for name, value in other.values.items()
         )
 
     def _is_far(self, name: str, value: float, other: float) -> bool:
